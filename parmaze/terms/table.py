@@ -18,6 +18,7 @@ _SHIFT, _INTERVALS = 46, 64
 _LOWEST, _HIGHEST = 2.0**-100, 2.0**20
 _FIRST = (1023 - 100) * _INTERVALS
 _TINY = _LOWEST / _SCALE
+_BLOCK = 256
 
 
 def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -28,23 +29,48 @@ def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
     values, slopes = function((centres[:, None] + halves * nodes) / _SCALE)
     quartic = np.linalg.solve(np.vander(nodes, increasing=True), (slopes - slopes[:, 2:3]).T).T
     quartic[:, 0] += slopes[:, 2]
-    return np.ascontiguousarray(np.column_stack([values[:, 2], quartic / halves ** np.arange(5)]))
+    integral = quartic / (halves / _SCALE) ** np.arange(5) / np.arange(1, 6)
+    return np.ascontiguousarray(np.column_stack([values[:, 2], integral]))
 
 
 @inlined
-def _look_up(table: Array, argument: float) -> tuple[float, float, float]:
-    """The value and two derivatives. Arguments beyond the table, and NaN, take its ends."""
-    y = argument * _SCALE
-    y = y if y > _LOWEST else _LOWEST
-    y = y if y < _HIGHEST else _HIGHEST
-    index = np.float64(y).view(np.int64) >> _SHIFT
-    d = y - np.int64((index << _SHIFT) | (1 << (_SHIFT - 1))).view(np.float64)
-    row = np.uint64(index - _FIRST)
-    c1, c2, c3, c4, c5 = table[row, 1], table[row, 2], table[row, 3], table[row, 4], table[row, 5]
-    square = d * d
-    rise = c1 + d * (1 / 2) * c2 + square * ((1 / 3) * c3 + d * (1 / 4) * c4 + square * (1 / 5) * c5)
-    slope = c1 + d * c2 + square * (c3 + d * c4 + square * c5)
-    return table[row, 0] + d * (1 / _SCALE) * rise, slope, _SCALE * (c2 + 2 * d * c3 + square * (3 * c4 + 4 * d * c5))
+def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array) -> None:
+    """Turn `count` arguments into `offsets` from their intervals' centres, and copy out their `pieces`.
+
+    With this done apart, the loop that evaluates them vectorises. Arguments beyond the table, and NaN,
+    take its ends.
+    """
+    for i in range(count):
+        y = offsets[i] * _SCALE
+        y = y if y > _LOWEST else _LOWEST
+        y = y if y < _HIGHEST else _HIGHEST
+        index = np.float64(y).view(np.int64) >> _SHIFT
+        offsets[i] = (y - np.int64((index << _SHIFT) | (1 << (_SHIFT - 1))).view(np.float64)) * (1 / _SCALE)
+        rows[i] = index - _FIRST
+    for i in range(count):
+        r = rows[i]
+        c0, c1, c2, c3, c4, c5 = table[r, 0], table[r, 1], table[r, 2], table[r, 3], table[r, 4], table[r, 5]
+        pieces[6 * i], pieces[6 * i + 1], pieces[6 * i + 2] = c0, c1, c2
+        pieces[6 * i + 3], pieces[6 * i + 4], pieces[6 * i + 5] = c3, c4, c5
+
+
+@inlined
+def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
+    """The value and two derivatives, by Horner's rule."""
+    d, half_curvature = offsets[i], pieces[6 * i + 5]
+    value = pieces[6 * i + 4] + d * half_curvature
+    slope = value + d * half_curvature
+    for power in range(3, 1, -1):
+        half_curvature = slope + d * half_curvature
+        value = pieces[6 * i + power] + d * value
+        slope = value + d * slope
+    value = pieces[6 * i + 1] + d * value
+    return pieces[6 * i] + d * value, value + d * slope, 2 * (slope + d * half_curvature)
+
+
+@inlined
+def _buffers() -> tuple[Array, Array, Array]:
+    return np.empty(_BLOCK), np.empty(_BLOCK, np.uint64), np.empty(6 * _BLOCK)
 
 
 @compiled
@@ -55,19 +81,26 @@ def add_local(
     x, g, h = field.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
     if core is not None:
         extra = core.reshape(-1)
-    total = 0.0
-    for start in range(0, x.size, 4096):  # Summing by blocks keeps round-off small on large grids.
-        block = 0.0
-        for i in range(np.uint64(start), np.uint64(min(start + 4096, x.size))):
-            n = x[i] * x[i] if root else x[i]
+    offsets, rows, pieces = _buffers()
+    sums = np.zeros(x.size // _BLOCK // 256 + 1)  # Summing in stages keeps round-off small on large grids.
+    for start in range(0, x.size, _BLOCK):
+        count = min(_BLOCK, x.size - start)
+        for i in range(count):
+            at = np.uint64(start + i)
+            offsets[i] = x[at] * x[at] if root else x[at]
             if core is not None:
-                n += extra[i]
-            e, v, f = _look_up(table, n)
+                offsets[i] += extra[at]
+        _fetch(table, count, offsets, rows, pieces)
+        block = 0.0
+        for i in range(count):
+            at = np.uint64(start + i)
+            e, v, f = _evaluate(offsets, pieces, i)
             block += e
-            g[i] += 2 * x[i] * v if root else v
-            h[i] += 4 * x[i] * x[i] * f + 2 * v if root else f
-        total += block
-    return total
+            first, second = (2 * x[at] * v, 4 * x[at] * x[at] * f + 2 * v) if root else (v, f)
+            g[at] += first
+            h[at] += second
+        sums[start // _BLOCK // 256] += block
+    return sums.sum()
 
 
 @compiled
@@ -81,8 +114,14 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
         for i in range(x.size):
             y[i] = scale * math.sqrt(abs(x[i]))
     else:
-        for i in range(x.size):
-            y[i] = scale * _look_up(table, abs(x[i]))[0]
+        offsets, rows, pieces = _buffers()
+        for start in range(0, x.size, _BLOCK):
+            count = min(_BLOCK, x.size - start)
+            for i in range(count):
+                offsets[i] = abs(x[np.uint64(start + i)])
+            _fetch(table, count, offsets, rows, pieces)
+            for i in range(count):
+                y[np.uint64(start + i)] = scale * _evaluate(offsets, pieces, i)[0]
 
 
 @compiled
@@ -103,9 +142,16 @@ def chain_rule(
             h[i] -= 2 * first * first * first * u[i]
             u[i] *= first
     else:
-        for i in range(x.size):
-            _, first, second = _look_up(table, abs(x[i]))
-            first = math.copysign(1.0, x[i]) * first
-            w[i] = first
-            h[i] += second * u[i]
-            u[i] *= first
+        offsets, rows, pieces = _buffers()
+        for start in range(0, x.size, _BLOCK):
+            count = min(_BLOCK, x.size - start)
+            for i in range(count):
+                offsets[i] = abs(x[np.uint64(start + i)])
+            _fetch(table, count, offsets, rows, pieces)
+            for i in range(count):
+                at = np.uint64(start + i)
+                _, first, second = _evaluate(offsets, pieces, i)
+                first, by_f = math.copysign(1.0, x[at]) * first, u[at]
+                w[at] = first
+                h[at] += second * by_f
+                u[at] = first * by_f
