@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from support.systems import alloy, sodium, solve, surface_of
 
+from parmaze.ions.exact import ExactSum
+from parmaze.ions.gridded import GriddedSum
 from parmaze.ions.neighbours import count_distances, make_bins
 from parmaze.ions.topp_hopfield import TOPP_HOPFIELD
 from parmaze.units import ANGSTROM, EV
@@ -49,6 +51,19 @@ def test_the_exact_structure_factor_is_the_plain_sum(potentials):
         expected = np.exp(-2j * np.pi * indices @ atoms.get_scaled_positions().T).sum(axis=-1)
         surface.grid.clear_nyquist(expected)
         np.testing.assert_allclose(surface.ions.species[0].structure_factor, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("repeat", "shape", "kind"), [(3, 24, ExactSum), (4, 20, ExactSum), (4, 24, GriddedSum)])
+def test_many_atoms_have_their_exact_sums_from_a_finer_mesh(potentials, monkeypatch, repeat, shape, kind):
+    atoms, results = sodium((repeat,) * 3), []
+    for expected in (kind, ExactSum):
+        with surface_of(atoms, potentials, grid={"shape": shape}, solver={"tolerance": 1e-12}) as surface:
+            assert type(surface.ions._sum) is expected
+            point = solve(surface, atoms)
+            results.append([point.energy, *point.forces.ravel(), *surface.terms_and_stress()[1].ravel()])
+        monkeypatch.setattr("parmaze.ions.ions._GRIDDED_ATOMS", 10**6)
+    assert np.abs(point.forces).max() > 1e-3
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize(("atoms", "cutoff"), [(sodium((3, 2, 2)), "10 Ha"), (alloy(), "40 Ha")])

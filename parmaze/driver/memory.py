@@ -9,6 +9,8 @@ from pathlib import Path
 import psutil
 
 from parmaze.grid.layout import largest_block
+from parmaze.ions.gridded import GriddedSum, mesh_sizes
+from parmaze.ions.ions import choose_sum
 from parmaze.solvers.predictor import TimeSymmetric
 from parmaze.solvers.surface import Model
 from parmaze.terms.convolution import transformed_powers
@@ -42,7 +44,9 @@ def bytes_per_point(model: Model, mesh: tuple[int, int]) -> dict[str, float]:
         work, own = max(work, linear_solve + 8), 8
     predictor = model.options.predictor
     depth = model.options.history if predictor == "auto" else predictor
-    transposes = (mesh != (1, 1)) + (mesh[1] > 1)
+    transposes = float((mesh != (1, 1)) + (mesh[1] > 1))
+    if choose_sum(model.structure_factor, model.symbols, model.shape) is GriddedSum:  # Its mesh is in the work arrays.
+        transposes += (mesh[0] > 1) * mesh_sizes(model.shape)[0] / model.shape[0]
     return {
         "density and gradient": 16 + 8 * root,
         "work arrays": 8 * math.ceil(work / 8) + 64 * gradient,

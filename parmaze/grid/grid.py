@@ -18,7 +18,7 @@ from parmaze.grid.layout import process_mesh
 from parmaze.grid.orphans import close_when_orphaned
 from parmaze.grid.team import Team
 from parmaze.grid.transform import Transform
-from parmaze.grid.vectors import overlap
+from parmaze.grid.vectors import overlap, tile_copies
 from parmaze.grid.workspace import complex_type, zeros
 
 RadialFunction = Callable[[Array], Array]
@@ -53,15 +53,16 @@ class Grid:
         self.indices = [index[block] for index, block in zip(signed, self.reciprocal_block, strict=True)]
         self.nyquist = [2 * index == n for index, n in zip(self.indices, shape, strict=True)]
         self._odd = [np.where(flag, 0, index) for index, flag in zip(self.indices, self.nyquist, strict=True)]
-        self.planes = np.flatnonzero(self._odd[2] == 0)
         self.multiplicity = np.where(self._odd[2] == 0, 1.0, 2.0)
-        self.symmetrise = Mirror(reciprocal, self.planes, team.clock).symmetrise
+        self.copies = tile_copies(self.multiplicity)
+        self.symmetrise = Mirror(reciprocal, np.flatnonzero(self._odd[2] == 0), team.clock).symmetrise
         self.set_cell(cell)
 
     def set_cell(self, cell: Array) -> None:
         self.cell = np.array(cell, dtype=float)
         self.volume = abs(float(np.linalg.det(self.cell)))
-        self.reciprocal_cell = 2 * math.pi * np.linalg.inv(self.cell).T
+        self.inverse_cell = np.linalg.inv(self.cell)
+        self.reciprocal_cell = 2 * math.pi * self.inverse_cell.T
 
     def close(self) -> None:
         """Free the communicators and windows. Collective."""
@@ -92,11 +93,7 @@ class Grid:
 
     def dot(self, a: ReciprocalField, b: ReciprocalField) -> float:
         """Σ_G a* b, which is the mean over space of a(r) b(r)."""
-        return self.team.sum(overlap(a, b, self.planes))[0]
-
-    def dots(self, *pairs: tuple[ReciprocalField, ReciprocalField]) -> list[float]:
-        """Several dot products in one reduction."""
-        return self.team.sum(*(overlap(a, b, self.planes) for a, b in pairs))
+        return self.team.sum(overlap(a, b, self.copies))[0]
 
     def set_origin(self, field: ReciprocalField | RadialField, value: float) -> None:
         if self.holds_origin:

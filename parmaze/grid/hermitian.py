@@ -39,16 +39,17 @@ class Mirror:
 def _images(field: ReciprocalField, rows: Array, planes: Array) -> Array:
     """The conjugates of these rows, with the first axis reversed."""
     images = np.empty((len(rows), len(field), len(planes)), field.dtype)
-    for j, row in enumerate(rows):
-        for i in range(len(field)):
-            for k, plane in enumerate(planes):
-                images[j, i, k] = field[-i, row, plane].conjugate()
+    for i in range(len(field)):
+        for j in range(len(rows)):
+            for k in range(len(planes)):
+                images[j, i, k] = field[-i, rows[j], planes[k]].conjugate()
     return images
 
 
 @compiled
 def _average(field: ReciprocalField, rows: Array, planes: Array, images: Array) -> None:
-    for j, row in enumerate(rows):
-        for i in range(len(field)):
-            for k, plane in enumerate(planes):
-                field[i, row, plane] = 0.5 * (field[i, row, plane] + images[j, i, k])
+    for i in range(len(field)):
+        for j in range(len(rows)):
+            for k in range(len(planes)):
+                total = field[i, rows[j], planes[k]] + images[j, i, k]
+                field[i, rows[j], planes[k]] = complex(0.5 * total.real, 0.5 * total.imag)

@@ -25,7 +25,8 @@ class Transform:
     """Stage 0 is real to complex. Each exchange is followed by an in-place stage along one axis."""
 
     def __init__(self, team: Team, shape: Shape, mesh: tuple[int, int], exchange: str, planning: str) -> None:
-        self._clock = team.clock
+        self._clock, self._exchange_name, self.flags = team.clock, exchange, (PLANNING[planning],)
+        self._to_close: list[Exchange] = []
         # A duplicate would inherit a Cartesian topology, which Subcomm refuses to lay out anew.
         plain = team.comm.Split(0, team.rank)
         self._subcomm = Subcomm(plain, [*mesh, 1], reorder=False)
@@ -37,13 +38,18 @@ class Transform:
         self.exchanges: list[Exchange] = []
         for axis in reversed(range(first_axes[0])):
             before, pencil = pencil, pencil.pencil(axis)
-            self.exchanges.append(choose_exchange(before, pencil, exchange))
+            self.exchanges.append(self.new_exchange(before, pencil))
             self._axes.append((axis,))
         self.reciprocal_pencil = pencil
         self.workspace = Workspace(self.real_pencil.subshape, pencil.subshape)
         self._plans: dict[Any, list[tuple[Any, Any]]] = {
-            precision: self._plan(precision, shape, (PLANNING[planning],)) for precision in (np.float32, np.float64)
+            precision: self._plan(precision, shape, self.flags) for precision in (np.float32, np.float64)
         }
+
+    def new_exchange(self, before: Pencil, after: Pencil) -> Exchange:
+        """A transpose of the user's kind, which is closed with this transform. Collective."""
+        self._to_close.append(choose_exchange(before, after, self._exchange_name))
+        return self._to_close[-1]
 
     def _stages(self, reciprocal: ReciprocalField) -> list[Array]:
         return [*(exchange.arrays[reciprocal.dtype.type] for exchange in self.exchanges), reciprocal]
@@ -69,30 +75,32 @@ class Transform:
     def forward(self, real: RealField, out: ReciprocalField) -> None:
         """out_G = Σ_r real(r) exp(−iG·r), which is the coefficient times the number of points."""
         plans, stages = self._plans[real.dtype.type], self._stages(out)
-        self._run(plans[0][0], real, stages[0])
+        self.run(plans[0][0], real, stages[0])
         for index, exchange in enumerate(self.exchanges, 1):
-            self._transpose(exchange, exchange.forward, stages[index])
-            self._run(plans[index][0], stages[index], stages[index])
-        self._clock.counts["ffts"] += 1
-        self._clock.counts["single_precision_ffts"] += real.itemsize == 4
+            self.transpose(exchange, exchange.forward, stages[index])
+            self.run(plans[index][0], stages[index], stages[index])
+        self.count(single=real.itemsize == 4)
 
     def backward(self, spent: ReciprocalField, out: RealField) -> None:
         """out(r) = Σ_G spent_G exp(iG·r). The transform overwrites `spent`."""
         plans, stages = self._plans[out.dtype.type], self._stages(spent)
         for index in range(len(self.exchanges), 0, -1):
             exchange = self.exchanges[index - 1]
-            self._run(plans[index][1], stages[index], stages[index])
-            self._transpose(exchange, exchange.backward, stages[index])
-        self._run(plans[0][1], stages[0], out)
-        self._clock.counts["ffts"] += 1
-        self._clock.counts["single_precision_ffts"] += out.itemsize == 4
+            self.run(plans[index][1], stages[index], stages[index])
+            self.transpose(exchange, exchange.backward, stages[index])
+        self.run(plans[0][1], stages[0], out)
+        self.count(single=out.itemsize == 4)
 
-    def _run(self, plan: Any, source: Array, target: Array) -> None:
+    def count(self, single: bool) -> None:
+        self._clock.counts["ffts"] += 1
+        self._clock.counts["single_precision_ffts"] += single
+
+    def run(self, plan: Any, source: Array, target: Array) -> None:
         start = perf_counter()
         plan(source, target)
         self._clock.seconds["fft"] += perf_counter() - start
 
-    def _transpose(self, exchange: Exchange, move: Any, array: Array) -> None:
+    def transpose(self, exchange: Exchange, move: Any, array: Array) -> None:
         start = perf_counter()
         move(array)
         self._clock.seconds["transposes"] += perf_counter() - start
@@ -104,6 +112,6 @@ class Transform:
             return
         self._plans = {}
         self.workspace.release()
-        for exchange in self.exchanges:
+        for exchange in self._to_close:
             exchange.close()
         self._subcomm.destroy()

@@ -1,53 +1,84 @@
 """Arithmetic on this rank's block of reciprocal fields, in any mix of precisions.
 
-A sum over all G counts each stored coefficient twice, except on `planes`, which hold −G too. The
-kernels run flat over the block, so that they vectorise, and then correct for those planes.
+A sum over all G counts each stored coefficient twice, except on the planes that hold −G too. The
+`copies` of `tile_copies` say which.
+
+The kernels run flat over real and imaginary parts, so that they vectorise. For that a radial field's
+values are first doubled, a batch at a time. Batches are short, so that all fields stream from memory
+together, and a sum is in double precision from batch to batch.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
+from parmaze.arrays import Array, RadialField, ReciprocalField, compiled, inlined
+
+Product = tuple[float, RadialField, ReciprocalField]
+"""A weight, a kernel and the field that they multiply, both in double precision."""
+# Coefficients at a time.
+_BATCH = 128
+
+
+def tile_copies(multiplicity: Array) -> Array:
+    """How often each part of a row counts in a sum, repeated for a batch past the row's end."""
+    return np.resize(multiplicity, len(multiplicity) + _BATCH).repeat(2).astype(np.float32)
+
+
+@inlined
+def _parts(field: ReciprocalField) -> Array:
+    """Real and imaginary parts in turn."""
+    return field.ravel().view(field.real.dtype)
+
+
+@inlined
+def _batch(field: ReciprocalField, start: int) -> tuple[np.uint64, np.uint64, np.uint64]:
+    """Its first part, its first place in `copies`, and its number of parts."""
+    return np.uint64(2 * start), np.uint64(2 * (start % field.shape[2])), np.uint64(2 * min(_BATCH, field.size - start))
 
 
 @compiled
-def overlap(a: ReciprocalField, b: ReciprocalField, planes: Array) -> float:
+def overlap(a: ReciprocalField, b: ReciprocalField, copies: Array) -> float:
     """Σ_G Re(a* b) over this block."""
-    x, y = a.reshape(-1), b.reshape(-1)
+    x, y = _parts(a), _parts(b)
     total = 0.0
-    for i in range(x.size):
-        total += np.float64(x[i].real * y[i].real + x[i].imag * y[i].imag)
-    total *= 2
-    for plane in planes:
-        for i in range(plane, x.size, a.shape[2]):
-            total -= np.float64(x[i].real * y[i].real + x[i].imag * y[i].imag)
+    for start in range(0, a.size, _BATCH):
+        first, place, size = _batch(a, start)
+        part = x.dtype.type(0) * y.dtype.type(0)
+        for i in range(size):
+            part += copies[place + i] * x[first + i] * y[first + i]
+        total += part
     return total
 
 
 @compiled
-def kernel_overlap(a: ReciprocalField, kernel: RadialField, b: ReciprocalField, planes: Array) -> float:
-    """Σ_G K Re(a* b) over this block."""
-    x, k, y = a.reshape(-1), kernel.reshape(-1), b.reshape(-1)
+def kernel_overlap(a: ReciprocalField, kernel: RadialField, b: ReciprocalField, copies: Array) -> float:
+    """Σ_G K Re(a* b) over this block. It is only as precise as `b`."""
+    x, k, y = _parts(a), kernel.ravel(), _parts(b)
+    real, factors = y.dtype.type, np.empty(2 * _BATCH, y.dtype)
     total = 0.0
-    for i in range(x.size):
-        total += np.float64(k[i]) * (x[i].real * y[i].real + x[i].imag * y[i].imag)
-    total *= 2
-    for plane in planes:
-        for i in range(plane, x.size, a.shape[2]):
-            total -= np.float64(k[i]) * (x[i].real * y[i].real + x[i].imag * y[i].imag)
+    for start in range(0, a.size, _BATCH):
+        first, place, size = _batch(a, start)
+        for j in range(min(_BATCH, a.size - start)):
+            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
+        part = real(0)
+        for i in range(size):
+            part += copies[place + i] * factors[i] * real(x[first + i]) * y[first + i]
+        total += part
     return total
 
 
 @compiled
 def combine(out: ReciprocalField, keep: float, weight: float, a: ReciprocalField) -> None:
     """out = keep·out + weight·a. With keep = 0, `out` is not read."""
-    y, x = out.reshape(-1), a.reshape(-1)
-    old, new = y.real.dtype.type(keep), x.real.dtype.type(weight)
+    y, x = _parts(out), _parts(a)
+    old, new = y.dtype.type(keep), x.dtype.type(weight)
     if keep == 0:
         for i in range(y.size):
-            y[i] = complex(new * x[i].real, new * x[i].imag)
+            y[i] = new * x[i]
     else:
         for i in range(y.size):
-            y[i] = complex(old * y[i].real + new * x[i].real, old * y[i].imag + new * x[i].imag)
+            y[i] = old * y[i] + new * x[i]
 
 
 @compiled
@@ -64,6 +95,74 @@ def convolve(out: ReciprocalField, keep: float, weight: float, kernel: RadialFie
         for i in range(y.size):
             factor = new * real(k[i])
             y[i] = complex(old * y[i].real + factor * x[i].real, old * y[i].imag + factor * x[i].imag)
+
+
+def add_products(
+    out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField, copies: Array
+) -> list[float]:
+    """out = keep·out + Σ products, two in each pass. Returns each product's overlap with `partner`."""
+    if not products:
+        combine(out, keep, 0.0, partner)
+    overlaps: list[float] = []
+    for index in range(0, len(products), 2):
+        one = products[index]
+        other = products[index + 1] if index + 1 < len(products) else (0.0, *one[1:])
+        overlaps += _add_two_products(out, 1.0 if index else keep, *one, *other, partner, copies)
+    return overlaps[: len(products)]
+
+
+@compiled
+def _add_two_products(
+    out: ReciprocalField,
+    keep: float,
+    a_weight: float,
+    a_kernel: RadialField,
+    a: ReciprocalField,
+    b_weight: float,
+    b_kernel: RadialField,
+    b: ReciprocalField,
+    partner: ReciprocalField,
+    copies: Array,
+) -> tuple[float, float]:
+    y, u, v, z, k, m = _parts(out), _parts(a), _parts(b), _parts(partner), a_kernel.ravel(), b_kernel.ravel()
+    a_factors, b_factors = np.empty(2 * _BATCH), np.empty(2 * _BATCH)
+    a_total = b_total = 0.0
+    for start in range(0, out.size, _BATCH):
+        first, place, size = _batch(out, start)
+        for j in range(min(_BATCH, out.size - start)):
+            a_factors[2 * j] = a_factors[2 * j + 1] = a_weight * k[np.uint64(start + j)]
+            b_factors[2 * j] = b_factors[2 * j + 1] = b_weight * m[np.uint64(start + j)]
+        a_part = b_part = 0.0
+        for i in range(size):
+            p, q, counted = a_factors[i] * u[first + i], b_factors[i] * v[first + i], copies[place + i] * z[first + i]
+            a_part, b_part = a_part + p * counted, b_part + q * counted
+            y[first + i] = keep * y[first + i] + p + q if keep else p + q
+        a_total, b_total = a_total + a_part, b_total + b_part
+    return a_total, b_total
+
+
+@compiled
+def deflate_and_convolve(
+    a: ReciprocalField, weight: float, b: ReciprocalField, kernel: RadialField, out: ReciprocalField, copies: Array
+) -> tuple[float, float]:
+    """a −= weight·b, and then out = K·a. Returns the overlaps of a with `out` and with itself."""
+    x, y, k, z = _parts(a), _parts(b), kernel.ravel(), _parts(out)
+    real, factors = x.dtype.type, np.empty(2 * _BATCH, x.dtype)
+    with_out = with_itself = 0.0
+    for start in range(0, a.size, _BATCH):
+        first, place, size = _batch(a, start)
+        for j in range(min(_BATCH, a.size - start)):
+            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
+        if weight:
+            for i in range(size):
+                x[first + i] -= real(weight) * real(y[first + i])
+        mixed = square = real(0)
+        for i in range(size):
+            value = x[first + i]
+            z[first + i] = product = factors[i] * value
+            mixed, square = mixed + copies[place + i] * value * product, square + copies[place + i] * value * value
+        with_out, with_itself = with_out + mixed, with_itself + square
+    return with_out, with_itself
 
 
 @compiled

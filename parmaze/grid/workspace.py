@@ -10,6 +10,8 @@ from parmaze.arrays import Array, RealField, ReciprocalField
 
 # FFTW runs a plan on other arrays only if they are aligned like those that it was made for.
 ALIGNMENT = 64
+# So many slots lie end to end, so that one array can span several. Nearly every calculation uses them all.
+_JOINED = 4
 _COMPLEX: dict[Any, Any] = {np.float32: np.complex64, np.float64: np.complex128}
 
 
@@ -41,7 +43,8 @@ class Workspace:
         self._real_shape, self._reciprocal_shape = real_shape, reciprocal_shape
         single = max(4 * math.prod(real_shape), 8 * math.prod(reciprocal_shape))
         self._half_slot = single + -single % ALIGNMENT
-        self._slots: list[Array] = []
+        self._joined = aligned_bytes(2 * _JOINED * self._half_slot)
+        self._slots: list[Array] = np.split(self._joined, _JOINED)
         self._views: dict[tuple[int, type], Array] = {}
         self._marks: list[int] = []
         self._top = 0
@@ -54,7 +57,16 @@ class Workspace:
         self._top = self._marks.pop()
 
     def release(self) -> None:
-        self._slots, self._views = [], {}
+        self._joined, self._slots, self._views = aligned_bytes(0), [], {}
+
+    @property
+    def slots_taken(self) -> int:
+        return (self._top + 1) // 2
+
+    def past_first_slot(self, count: int) -> Array:
+        """`count` bytes, for a user who needs them only while at most one slot is taken."""
+        memory = self._joined[2 * self._half_slot :]
+        return memory if count <= memory.size else aligned_bytes(count)
 
     def real(self, precision: type = np.float64) -> RealField:
         return self._take(self._real_shape, precision, precision is np.float64)

@@ -13,8 +13,8 @@ import numpy as np
 from parmaze.arrays import Array, ReciprocalField
 from parmaze.grid.grid import Grid, inverse_square
 from parmaze.grid.layout import inscribed_wave_number
-from parmaze.grid.vectors import convolve, kernel_overlap
-from parmaze.ions.neighbours import make_bins, screened_coulomb
+from parmaze.grid.vectors import Product, kernel_overlap
+from parmaze.ions.neighbours import Binning, screened_coulomb
 
 # Both sums are cut where their Gaussian has fallen to this.
 _ACCURACY = 1e-10
@@ -31,6 +31,7 @@ class Ewald:
         self._grid, self._charges = grid, charges
         self._alpha = inscribed_wave_number(grid.cell, grid.shape) / (2 * _WIDTHS)
         self._kernel = grid.radial(self._reciprocal)
+        self._binning = Binning(grid.cell, _WIDTHS / self._alpha, len(charges))
         self._self_energy = -self._alpha / math.sqrt(math.pi) * float(charges @ charges)
         self._background = -math.pi * float(charges.sum()) ** 2 / (2 * grid.volume * self._alpha**2)
         self._pair_strain = np.zeros((3, 3))
@@ -42,28 +43,27 @@ class Ewald:
         return -self._reciprocal(q) * (2 + q * q / (2 * self._alpha**2))
 
     def _reciprocal_energy(self, species: Charged) -> float:
-        planes = self._grid.planes
-        return sum(z * y * kernel_overlap(a, self._kernel, b, planes) for z, a in species for y, b in species) / 2
+        copies = self._grid.copies
+        return sum(z * y * kernel_overlap(a, self._kernel, b, copies) for z, a in species for y, b in species) / 2
 
-    def energy(self, positions: Array, species: Charged, forces: Array) -> float:
-        """The whole energy. The forces of the pair sum are added to `forces`."""
+    def local_energy(self, positions: Array, forces: Array) -> float:
+        """All but the sum over G. The forces of the pair sum are added to `forces`."""
         team = self._grid.team
         share = team.share(len(positions))
-        bins = make_bins(positions, self._grid.cell, _WIDTHS / self._alpha)
+        bins = self._binning.sort(positions)
         self._pair_strain = np.zeros((3, 3))
         energy, pairs = screened_coulomb(
             bins, self._charges, self._alpha, share.start, share.stop, forces, self._pair_strain
         )
         team.clock.counts["pairs"] += pairs
-        return energy + self._reciprocal_energy(species) + (self._self_energy + self._background) / team.size
+        return energy + (self._self_energy + self._background) / team.size
 
-    def add_field(self, valence: float, species: Charged, out: ReciprocalField) -> None:
-        """Add (1/Ω) ∂E/∂S* of a species with this valence."""
-        for other, structure_factor in species:
-            convolve(out, 1.0, valence * other / self._grid.volume, self._kernel, structure_factor)
+    def field(self, valence: float, species: Charged) -> list[Product]:
+        """(1/Ω) ∂E/∂S* of a species with this valence. Its share of the sum over G is Ω/2 times this dotted with S."""
+        return [(valence * other / self._grid.volume, self._kernel, factor) for other, factor in species]
 
     def strain_derivative(self, species: Charged) -> Array:
-        """dE/dε, at the positions of the last `energy`."""
+        """dE/dε, at the positions of the last `local_energy`."""
         grid = self._grid
         by_volume = self._reciprocal_energy(species) + self._background / grid.team.size
         by_shape = sum(z * y / 2 * grid.strain_sum(self._slope, a, b) for z, a in species for y, b in species)

@@ -14,6 +14,9 @@ from parmaze.grid.grid import Grid
 # Doubles in a block of phases, which should stay in the core's own cache.
 _BLOCK = 2**15
 
+Tables = tuple[Array, Array, Array, int]
+"""The phases along each axis, and the rows in a block."""
+
 
 class ExactSum:
     def __init__(self, grid: Grid) -> None:
@@ -21,18 +24,18 @@ class ExactSum:
         self._indices = (np.arange((grid.shape[0] + 1) // 2), grid.indices[1], grid.indices[2])
         self._live = (np.ones(len(self._indices[0])), 1.0 - grid.nyquist[1], 1.0 - grid.nyquist[2])
 
-    def _tables(self, fractions: Array) -> tuple[Array, Array, Array, int]:
+    def locate(self, fractions: Array) -> Tables:
         x, y, z = (_phases(fractions, axis, self._indices[axis], self._live[axis]) for axis in range(3))
         return x, y, z, max(1, _BLOCK // z.size)
 
-    def structure_factor(self, fractions: Array, out: ReciprocalField) -> None:
-        self._grid.team.clock.counts["atoms_spread"] += len(fractions)
-        _sum_phases(*self._tables(fractions), out)
+    def structure_factor(self, tables: Tables, out: ReciprocalField) -> None:
+        self._grid.team.clock.counts["atoms_spread"] += tables[0].shape[2]
+        _sum_phases(*tables, out)
 
-    def gradients(self, fractions: Array, spent: ReciprocalField) -> Array:
+    def gradients(self, tables: Tables, spent: ReciprocalField) -> Array:
         """This rank's part of ∂/∂s Σ_G Re(spent* S) for each atom's fractional coordinates s."""
         grid = self._grid
-        return _differentiate(*self._tables(fractions), grid.indices[1], grid.indices[2], grid.multiplicity, spent)
+        return _differentiate(*tables, grid.indices[1], grid.indices[2], grid.multiplicity, spent)
 
 
 @compiled

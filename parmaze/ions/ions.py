@@ -4,25 +4,39 @@ The electrons feel V_G = Σ_species v(G) S(G)/Ω. It is kept as its two factors,
 needs S too.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField
+from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import convolve, kernel_overlap
+from parmaze.grid.vectors import add_products, convolve, kernel_overlap
 from parmaze.ions.ewald import Charged, Ewald
 from parmaze.ions.exact import ExactSum
+from parmaze.ions.gridded import GriddedSum
 from parmaze.ions.mesh import MeshSum
 from parmaze.ions.pseudopotential import Pseudopotential
 
-SUMS: dict[str, type[ExactSum] | type[MeshSum]] = {"exact": ExactSum, "mesh": MeshSum}
+SUMS = ("exact", "mesh")
+# With fewer atoms of a species, or fewer points, the plain sum is the faster.
+_GRIDDED_ATOMS, _GRIDDED_POINTS = 80, 24**3
+
+
+def choose_sum(method: str, symbols: Sequence[str], shape: Shape) -> type[ExactSum | GriddedSum | MeshSum]:
+    if method == "mesh":
+        return MeshSum
+    many = len(symbols) >= _GRIDDED_ATOMS * len(set(symbols))
+    return GriddedSum if many and math.prod(shape) >= _GRIDDED_POINTS else ExactSum
 
 
 class Species:
     def __init__(self, grid: Grid, pseudopotential: Pseudopotential, atoms: Array) -> None:
         self.pseudopotential, self.atoms = pseudopotential, atoms
         self.structure_factor = grid.new_reciprocal()
+        self.located: Any = None
+        """Its atoms' places, in the form that the sum keeps them."""
         self.set_cell(grid)
 
     def set_cell(self, grid: Grid) -> None:
@@ -37,7 +51,7 @@ class Ions:
     def __init__(
         self, grid: Grid, symbols: Sequence[str], pseudopotentials: Mapping[str, Pseudopotential], method: str
     ) -> None:
-        self._grid, self._sum = grid, SUMS[method](grid)
+        self._grid, self._sum = grid, choose_sum(method, symbols, grid.shape)(grid)
         names = np.array(symbols)
         self.species = [
             Species(grid, pseudopotentials[name], np.flatnonzero(names == name)) for name in sorted(set(symbols))
@@ -49,7 +63,7 @@ class Ions:
         self.has_core = any(species.core_factor is not None for species in self.species)
         self._charged: Charged = [(s.pseudopotential.valence, s.structure_factor) for s in self.species]
         self._ewald = Ewald(grid, self._charges)
-        self._positions = self._fractions = np.zeros((len(names), 3))
+        self._positions = np.zeros((len(names), 3))
 
     def follow_cell(self) -> None:
         for species in self.species:
@@ -58,10 +72,11 @@ class Ions:
 
     def move(self, positions: Array) -> None:
         self._positions = positions
-        self._fractions = positions @ self._grid.reciprocal_cell.T / (2 * np.pi)
-        self._fractions -= np.floor(self._fractions)
+        fractions = positions @ self._grid.inverse_cell
+        fractions -= np.floor(fractions)
         for species in self.species:
-            self._sum.structure_factor(self._fractions[species.atoms], species.structure_factor)
+            species.located = self._sum.locate(fractions[species.atoms])
+            self._sum.structure_factor(species.located, species.structure_factor)
 
     def potential(self) -> list[tuple[RadialField, ReciprocalField]]:
         """The factors whose products sum to V_G."""
@@ -81,16 +96,18 @@ class Ions:
         grid = self._grid
         # The energy rides in the last row, to share the reduction.
         sums = np.zeros((len(self._positions) + 1, 3))
-        sums[-1, 0] = self._ewald.energy(self._positions, self._charged, sums)
-        to_force = -grid.volume * grid.reciprocal_cell / (2 * np.pi)
+        sums[-1, 0] = self._ewald.local_energy(self._positions, sums)
+        to_force = -grid.volume * grid.inverse_cell.T
         for species in self.species:
             with grid.workspace as work:
                 field = work.reciprocal()
-                convolve(field, 0.0, 1.0, species.form_factor, density)
-                self._ewald.add_field(species.pseudopotential.valence, self._charged, field)
+                of_ions = self._ewald.field(species.pseudopotential.valence, self._charged)
+                products = [*of_ions, (1.0, species.form_factor, density)]
                 if species.core_factor is not None and on_core is not None:
-                    convolve(field, 1.0, 1.0, species.core_factor, on_core)
-                sums[species.atoms] += self._sum.gradients(self._fractions[species.atoms], field) @ to_force
+                    products.append((1.0, species.core_factor, on_core))
+                overlaps = add_products(field, 0.0, products, species.structure_factor, grid.copies)
+                sums[-1, 0] += grid.volume / 2 * sum(overlaps[: len(of_ions)])
+                sums[species.atoms] += self._sum.gradients(species.located, field) @ to_force
         grid.team.sum_in_place(sums)
         return float(sums[-1, 0]), sums[:-1]
 
@@ -104,9 +121,9 @@ class Ions:
         for species in self.species:
             factor = species.structure_factor
             total += grid.strain_sum(species.pseudopotential.slope, density, factor)
-            by_volume = kernel_overlap(density, species.form_factor, factor, grid.planes)
+            by_volume = kernel_overlap(density, species.form_factor, factor, grid.copies)
             if species.core_factor is not None and on_core is not None:
                 total += grid.strain_sum(species.pseudopotential.core_slope, on_core, factor)
-                by_volume += kernel_overlap(on_core, species.core_factor, factor, grid.planes)
+                by_volume += kernel_overlap(on_core, species.core_factor, factor, grid.copies)
             total -= grid.volume * by_volume * np.eye(3)
         return total

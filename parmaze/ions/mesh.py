@@ -24,6 +24,10 @@ class MeshSum:
             for index, nyquist, n in zip(grid.indices, grid.nyquist, grid.shape, strict=True)
         ]
 
+    def locate(self, fractions: Array) -> Array:
+        """The splines of so many atoms are not worth their memory."""
+        return fractions
+
     def structure_factor(self, fractions: Array, out: ReciprocalField) -> None:
         with self._grid.workspace as work:
             charge = work.real()

@@ -31,20 +31,31 @@ def cell_heights(cell: Array) -> Array:
     return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
 
 
+class Binning:
+    """The bins of one cell, for a given number of atoms."""
+
+    def __init__(self, cell: Array, cutoff: float, atoms: int) -> None:
+        heights = cell_heights(cell)
+        # Bins are half a cutoff wide, but hold a few atoms on average, since each costs a visit.
+        width = max(cutoff / 2, (3 * abs(np.linalg.det(cell)) / atoms) ** (1 / 3))
+        self._cell, self._inverse, self._cutoff = cell, np.linalg.inv(cell), float(cutoff)
+        self._counts = np.clip(heights / width, 1, 1024).astype(np.int64)
+        self._reach = np.ceil(cutoff * self._counts / heights).astype(np.int64)
+        self._visited = int(np.prod(2 * self._reach + 1))
+        self._images = atoms * int(np.prod(2 * self._reach // self._counts + 1))
+
+    def sort(self, positions: Array) -> Bins:
+        starts, order, wrapped, fullest = _sort(positions @ self._inverse, self._counts, self._cell)
+        capacity = min(fullest * self._visited, self._images)
+        return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, wrapped, capacity)
+
+
 def make_bins(positions: Array, cell: Array, cutoff: float) -> Bins:
-    heights = cell_heights(cell)
-    # Bins are half a cutoff wide, but hold a few atoms on average, since each costs a visit.
-    width = max(cutoff / 2, (3 * abs(np.linalg.det(cell)) / len(positions)) ** (1 / 3))
-    counts = np.clip(heights / width, 1, 1024).astype(np.int64)
-    reach = np.ceil(cutoff * counts / heights).astype(np.int64)
-    starts, order, wrapped = _sort(positions @ np.linalg.inv(cell), counts)
-    crowded = int(np.diff(starts).max() * np.prod(2 * reach + 1))
-    capacity = min(crowded, len(positions) * int(np.prod(2 * reach // counts + 1)))
-    return Bins(cell, float(cutoff), counts, reach, starts, order, wrapped @ cell, capacity)
+    return Binning(cell, cutoff, len(positions)).sort(positions)
 
 
 @compiled
-def _sort(fractions: Array, counts: Array) -> tuple[Array, Array, Array]:
+def _sort(fractions: Array, counts: Array, cell: Array) -> tuple[Array, Array, Array, int]:
     wrapped = fractions - np.floor(fractions)
     homes = np.zeros(len(wrapped), np.int64)
     starts = np.zeros(counts[0] * counts[1] * counts[2] + 1, np.int64)
@@ -53,6 +64,7 @@ def _sort(fractions: Array, counts: Array) -> tuple[Array, Array, Array]:
             index = min(max(int(wrapped[atom, axis] * counts[axis]), 0), counts[axis] - 1)
             homes[atom] = homes[atom] * counts[axis] + index
         starts[homes[atom] + 1] += 1
+    fullest = starts.max()
     for home in range(1, len(starts)):
         starts[home] += starts[home - 1]
     filled = starts.copy()
@@ -61,9 +73,10 @@ def _sort(fractions: Array, counts: Array) -> tuple[Array, Array, Array]:
         slot = filled[homes[atom]]
         filled[homes[atom]] += 1
         order[slot] = atom
+        a, b, c = wrapped[atom, 0], wrapped[atom, 1], wrapped[atom, 2]
         for axis in range(3):
-            ordered[slot, axis] = wrapped[atom, axis]
-    return starts, order, ordered
+            ordered[slot, axis] = a * cell[0, axis] + b * cell[1, axis] + c * cell[2, axis]
+    return starts, order, ordered, fullest
 
 
 @compiled

@@ -118,7 +118,7 @@ class SolverSettings:
 
     method: str = key(Choice(tuple(SOLVERS)), "newton", "The solver.")
     norm: str = key(
-        Choice(tuple(NORMS)),
+        Choice(NORMS),
         "rms-potential",
         "The RMS of δE/δn − μ, or the paper's largest constraint, which grows with the volume.",
     )

@@ -20,6 +20,7 @@ def solve_linear(
     operator: Operator,
     preconditioner: Preconditioner,
     gradient: ReciprocalField,
+    size: float,
     step: ReciprocalField,
     reduction: float,
     limit: int,
@@ -28,12 +29,11 @@ def solve_linear(
 ) -> bool:
     """Solve A·step = −gradient until the residual has shrunk by `reduction`, or for `limit` iterations.
 
-    `after_iteration` is given the iteration, the multiple of the last direction that was added to the
-    step, and the reduction so far. With `relax`, the last preconditioned residual is added too, which
-    gains most of an iteration for no product. Returns False if A turned out not to be positive. The
-    step is then the last good one, which still leads downhill.
+    `size` is the gradient's norm. `after_iteration` is given the iteration, the multiple of the last
+    direction that was added to the step, and the reduction so far. With `relax`, the last preconditioned
+    residual is added too, which gains most of an iteration for no product. Returns False if A turned out
+    not to be positive. The step is then the last good one, which still leads downhill.
     """
-    size = math.sqrt(grid.dot(gradient, gradient))
     if size == 0:
         step.fill(0)
         return True
@@ -41,8 +41,7 @@ def solve_linear(
         r, p, z = (work.reciprocal(np.float32) for _ in range(3))
         combine(r, 0.0, -1 / size, gradient)  # Scaled to one, far from single precision's underflow.
         preconditioner.prepare()
-        preconditioner.apply(r, p)
-        rz = grid.dot(r, p)
+        rz, _ = grid.team.sum(*preconditioner.apply(r, p))
         for iteration in range(1, limit + 1):
             operator(p, z)
             curvature = grid.dot(p, z)
@@ -53,8 +52,7 @@ def solve_linear(
             length = rz / curvature
             combine(step, float(iteration > 1), size * length, p)
             combine(r, 1.0, -length, z)
-            preconditioner.apply(r, z)
-            previous, (rz, square) = rz, grid.dots((r, z), (r, r))
+            previous, (rz, square) = rz, grid.team.sum(*preconditioner.apply(r, z))
             if after_iteration is not None:
                 after_iteration(iteration, size * length, math.sqrt(square))
             if square <= max(reduction, FINEST_REDUCTION) ** 2 or not rz > 0:

@@ -35,6 +35,7 @@ class LcgShake(Shake):
             self._jacobian,
             self._preconditioner,
             state.gradient,
+            state.gradient_size,
             gamma,
             reduction,
             _INNER_LIMIT,

@@ -8,7 +8,7 @@ from parmaze.arrays import ReciprocalField
 from parmaze.errors import RunError
 from parmaze.grid.vectors import combine
 from parmaze.solvers.conjugate_gradients import solve_linear
-from parmaze.solvers.options import NORMS, IterationLog, Options, rms_potential
+from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import best_preconditioner
 from parmaze.terms.functional import Functional
 from parmaze.terms.hessian import Hessian
@@ -39,6 +39,7 @@ class Minimiser:
         self.energy = self.residual = self._first_energy = self._best = self._lowest = math.inf
         self.iterations = self.inner_iterations = self._stalled = 0
         self._measured = False
+        self._size: float | None = None
 
     def follow_cell(self) -> None:
         self.preconditioner = best_preconditioner(self.functional, self.hessian)
@@ -64,14 +65,30 @@ class Minimiser:
         """Constrain x and evaluate there. Returns the factor by which x was scaled."""
         scale = self.functional.constrain()
         self.energy = self.functional.evaluate(self.gradient, self.hessian)
-        self._measured = False
+        self._measured, self._size = False, None
         return scale
+
+    @property
+    def gradient_size(self) -> float:
+        """The gradient's RMS over space."""
+        if self._size is None:
+            self._size = math.sqrt(self.grid.dot(self.gradient, self.gradient))
+        return self._size
+
+    @property
+    def rms_potential(self) -> float:
+        """The RMS of δE/δn − μ. With x = √n the mean is weighted by n, so that vacuum does not count."""
+        return self.gradient_size / self.functional.variable.uniform_slope
 
     def measure(self) -> float:
         """The residual at the last evaluation, in the user's norm."""
         if not self._measured:
-            norm = NORMS[self.options.norm]
-            self.residual = norm(self.functional, self.gradient) if self.energy < math.inf else math.inf
+            if not self.energy < math.inf:
+                self.residual = math.inf
+            elif self.options.norm == "max-sigma":
+                self.residual = max_sigma(self.functional, self.gradient)
+            else:
+                self.residual = self.rms_potential
             self._measured = True
         return self.residual
 
@@ -110,7 +127,7 @@ class Minimiser:
     def newton(self, goal: float, limit: int | None = None) -> None:
         """Iterate to the tolerance. Each linear solve aims at `goal`, or as near as its step can get."""
         while not self.converged(limit or _NEWTON_LIMIT, _NEWTON_PATIENCE):
-            useful = min(0.3, _NONLINEARITY * rms_potential(self.functional, self.gradient))
+            useful = min(0.3, _NONLINEARITY * self.rms_potential)
             with self.grid.workspace as work:
                 step = work.reciprocal(np.float32)
                 solve_linear(
@@ -118,6 +135,7 @@ class Minimiser:
                     self.hessian.apply,
                     self.preconditioner,
                     self.gradient,
+                    self.gradient_size,
                     step,
                     min(0.5, max(useful, goal / self.residual)),
                     _INNER_LIMIT,
@@ -158,7 +176,8 @@ class Minimiser:
             def product(p: ReciprocalField, out: ReciprocalField) -> None:
                 self.hessian.apply(p, out, change)
 
+            gradient, size = self.gradient, self.gradient_size
             if solve_linear(
-                self.grid, product, self.preconditioner, self.gradient, step, reduction, limit, follow, True
+                self.grid, product, self.preconditioner, gradient, size, step, reduction, limit, follow, True
             ):
                 combine(functional.x, 1.0, 1.0, step)

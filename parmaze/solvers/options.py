@@ -1,4 +1,4 @@
-"""What every solver is given, and the measures of convergence."""
+"""What every solver is given, and the paper's measure of convergence."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from parmaze.arrays import ReciprocalField
 from parmaze.grid.vectors import largest_square
 from parmaze.terms.functional import Functional
+
+NORMS = ("rms-potential", "max-sigma")
 
 
 @dataclass(frozen=True)
@@ -26,17 +28,9 @@ IterationLog = Callable[[int, int, float], None]
 """Takes the outer iteration, the inner one or zero, and the residual."""
 
 
-def rms_potential(functional: Functional, gradient: ReciprocalField) -> float:
-    """The RMS of δE/δn − μ. With x = √n the mean is weighted by n, so that vacuum does not count."""
-    return math.sqrt(functional.grid.dot(gradient, gradient)) / functional.variable.uniform_slope
-
-
 def max_sigma(functional: Functional, gradient: ReciprocalField) -> float:
     """The paper's max_G |∂E/∂n_G*|, whichever variable moves."""
     grid = functional.grid
     with grid.workspace as work:
         potential = functional.variable.potential(gradient, functional.x, work.reciprocal())
         return grid.volume * math.sqrt(grid.team.max(largest_square(potential))[0])
-
-
-NORMS = {"rms-potential": rms_potential, "max-sigma": max_sigma}

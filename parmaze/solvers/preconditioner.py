@@ -6,7 +6,7 @@ import numpy as np
 
 from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, compiled
 from parmaze.grid.grid import inverse_square
-from parmaze.grid.vectors import combine, convolve, kernel_overlap
+from parmaze.grid.vectors import convolve, deflate_and_convolve, kernel_overlap, overlap
 from parmaze.terms.functional import Functional
 from parmaze.terms.hessian import Hessian, uniform_gas_hessian
 
@@ -42,17 +42,17 @@ class Preconditioner:
         """To be called whenever x has moved."""
         functional, grid = self._functional, self._functional.grid
         if functional.variable.root:
-            self._x_norm = grid.team.sum(kernel_overlap(functional.x, self.diagonal, functional.x, grid.planes))[0]
+            self._x_norm = grid.team.sum(kernel_overlap(functional.x, self.diagonal, functional.x, grid.copies))[0]
 
-    def apply(self, r: ReciprocalField, z: ReciprocalField) -> None:
-        """Also takes out of r the part that the chemical potential absorbs."""
+    def apply(self, r: ReciprocalField, z: ReciprocalField) -> tuple[float, float]:
+        """Also takes out of r the part that the chemical potential absorbs. Returns this block's r·z and r·r."""
         functional, grid = self._functional, self._functional.grid
+        along_x = 0.0
         if functional.variable.root:
-            along_x = grid.team.sum(kernel_overlap(functional.x, self.diagonal, r, grid.planes))[0]
-            combine(r, 1.0, -along_x / self._x_norm, functional.x)
+            along_x = grid.team.sum(kernel_overlap(functional.x, self.diagonal, r, grid.copies))[0] / self._x_norm
         else:
             grid.set_origin(r, 0)
-        convolve(z, 0.0, 1.0, self.diagonal, r)
+        return deflate_and_convolve(r, along_x, functional.x, self.diagonal, z, grid.copies)
 
 
 class DensityWeighted(Preconditioner):
@@ -69,7 +69,7 @@ class DensityWeighted(Preconditioner):
         for s, m, k in zip(self._filter, diagonal, kernel, strict=True):
             s[...] = np.sqrt(m * np.clip(m * k / (4 * functional.variable.mean_density), 0, 1))
 
-    def apply(self, r: ReciprocalField, z: ReciprocalField) -> None:
+    def apply(self, r: ReciprocalField, z: ReciprocalField) -> tuple[float, float]:
         grid, mean = self._functional.grid, self._functional.variable.mean_density
         grid.set_origin(r, 0)
         with grid.workspace as work:
@@ -79,6 +79,7 @@ class DensityWeighted(Preconditioner):
             _weigh(real, self._slope, np.float32(1 / (4 * mean * grid.points)))
             grid.forward(real, z)
         _recombine(z, self._filter, self.diagonal, r)
+        return overlap(r, z, grid.copies), overlap(r, r, grid.copies)
 
 
 @compiled

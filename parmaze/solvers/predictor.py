@@ -9,7 +9,8 @@ from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
 from parmaze.grid.vectors import combine
 from parmaze.terms.functional import Functional
 
-_BLOCK = 512
+# Doubles at a time. With so few, all fields stream from memory together.
+_BLOCK = 64
 
 
 class Predictor(ABC):
@@ -55,27 +56,31 @@ class Extrapolation(Predictor):
         self._order = 1
         self.inverse_stiffness: RadialField = np.empty(0)
 
-    def _shift_by_response(self, field: ReciprocalField, sign: float) -> None:
+    def _responses(self) -> list[tuple[float, Array, Array, Array]]:
+        """For each species, the factors of M·(dn/dx)·V. The kernels take the first on their way."""
         functional = self._functional
-        if self._adaptive and not functional.vacuum:
-            weight = sign * functional.variable.uniform_slope
-            for form_factor, structure_factor in functional.ions.potential():
-                _add_response(field, weight, self.inverse_stiffness, form_factor, structure_factor)
+        slope = functional.variable.uniform_slope if self._adaptive and not functional.vacuum else 0.0
+        responses = [
+            (slope, self.inverse_stiffness.ravel(), v.ravel(), _flat(s)) for v, s in functional.ions.potential()
+        ]
+        return responses if slope else responses[:1]
 
     def predict(self) -> None:
-        x = self._functional.x
-        _sum_differences(_flat(self._last), self._differences, self._order - 1, _flat(x))
-        self._shift_by_response(x, -1.0)
+        x, (first, *others) = _flat(self._functional.x), self._responses()
+        _extrapolate(_flat(self._last), self._differences, self._order - 1, *first, x)
+        for slope, m, v, s in others:
+            _add_response(x, -slope, m, v, s, x)
 
     def record(self) -> None:
-        grid = self._functional.grid
+        grid, x, (first, *others) = self._functional.grid, _flat(self._functional.x), self._responses()
         # Differences far above the order in use are not worth their upkeep.
         levels = min(self.count, self._order + 1)
         with grid.workspace as work:
-            newest = work.reciprocal()
-            newest[...] = self._functional.x
-            self._shift_by_response(newest, 1.0)
-            errors = _push(_flat(newest), _flat(self._last), self._differences, levels, self.inverse_stiffness)
+            shifted = _flat(work.reciprocal())
+            for response in others:
+                _add_response(x, *response, shifted)
+                x = shifted
+            errors = _push(x, *first, _flat(self._last), self._differences, levels)
         self.count = self._order = min(levels + 1, self._depth)
         if self._adaptive and levels:
             best = 1 + int(np.argmin(grid.team.sum_in_place(errors)))
@@ -94,51 +99,66 @@ class Extrapolation(Predictor):
 
 
 def _flat(field: ReciprocalField) -> Array:
-    return field.reshape(-1).view(float)
+    return field.ravel().view(float)
 
 
 @compiled
-def _add_response(out: ReciprocalField, weight: float, m: RadialField, v: RadialField, s: ReciprocalField) -> None:
-    y, a, b, x = out.reshape(-1), m.reshape(-1), v.reshape(-1), s.reshape(-1)
-    for i in range(y.size):
-        factor = weight * a[i] * b[i]
-        y[i] = complex(y[i].real + factor * x[i].real, y[i].imag + factor * x[i].imag)
+def _add_response(x: Array, slope: float, m: Array, v: Array, s: Array, out: Array) -> None:
+    for j in range(m.size):
+        factor = slope * m[j] * v[j]
+        out[2 * j], out[2 * j + 1] = x[2 * j] + factor * s[2 * j], x[2 * j + 1] + factor * s[2 * j + 1]
 
 
 @compiled
-def _sum_differences(last: Array, differences: Array, count: int, out: Array) -> None:
+def _extrapolate(
+    last: Array, differences: Array, count: int, slope: float, m: Array, v: Array, s: Array, out: Array
+) -> None:
+    """out = last + the first `count` differences − the response."""
+    higher, factors = np.empty(_BLOCK, np.float32), np.empty(_BLOCK)
     for start in range(0, out.size, _BLOCK):
-        total, base = out[start : start + _BLOCK], last[start : start + _BLOCK]
-        for i in range(total.size):
-            total[i] = base[i]
-        for level in range(count):
-            row = differences[level, start : start + _BLOCK]
-            for i in range(total.size):
-                total[i] += row[i]
+        size, first = min(_BLOCK, out.size - start), np.uint64(start)
+        for j in range(size // 2):
+            at = np.uint64(start // 2 + j)
+            factors[2 * j] = factors[2 * j + 1] = slope * m[at] * v[at]
+        for j in range(size):
+            higher[j] = 0
+        for level in range(1, count, 3):  # Three at a time, with no weight on those past the last.
+            second, third = min(level + 1, count - 1), min(level + 2, count - 1)
+            b, c = np.float32(second - level), np.float32(third - second)
+            for i in range(np.uint64(size)):
+                at = first + i
+                higher[i] += differences[level, at] + b * differences[second, at] + c * differences[third, at]
+        for i in range(np.uint64(size)):
+            change = np.float64(differences[0, first + i]) + np.float64(higher[i]) if count else 0.0
+            out[first + i] = last[first + i] + change - factors[i] * s[first + i]
 
 
 @compiled
-def _push(newest: Array, last: Array, differences: Array, levels: int, inverse_stiffness: RadialField) -> Array:
-    """Update the table. Returns Σ|Δ^k/M|² for k = 1 … levels, which estimates a squared residual."""
-    errors = np.zeros(levels)
+def _push(x: Array, slope: float, m: Array, v: Array, s: Array, last: Array, differences: Array, levels: int) -> Array:
+    """Put x + the response in the table. Returns Σ|Δ^k/M|² for k = 1 … levels, which estimates a squared residual."""
+    errors, factors = np.zeros(levels), np.empty(_BLOCK)
     change, weight = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
     for start in range(0, last.size, _BLOCK):
-        new, old = newest[start : start + _BLOCK], last[start : start + _BLOCK]
-        m = inverse_stiffness.reshape(-1)[start // 2 : (start + _BLOCK) // 2]
-        for i in range(m.size):
-            weight[2 * i] = weight[2 * i + 1] = np.float32(1e6) / m[i] if m[i] > 0 else np.float32(0)
-        for i in range(new.size):
-            change[i] = new[i] - old[i]
-            old[i] = new[i]
+        size, first = min(_BLOCK, last.size - start), np.uint64(start)
+        for j in range(size // 2):
+            at = np.uint64(start // 2 + j)
+            inverse = m[at]
+            factors[2 * j] = factors[2 * j + 1] = slope * inverse * v[at]
+            weight[2 * j] = weight[2 * j + 1] = np.float32(1e6) / inverse if inverse > 0 else np.float32(0)
+        for i in range(np.uint64(size)):
+            newest = x[first + i] + factors[i] * s[first + i]
+            change[i], last[first + i] = newest - last[first + i], newest
         for level in range(levels):
             total = np.float32(0)
-            for i in range(new.size):
-                total += (change[i] * weight[i]) ** 2
-            errors[level] += total
             if level < len(differences):
-                row = differences[level, start : start + _BLOCK]
-                for i in range(row.size):
-                    row[i], change[i] = change[i], change[i] - row[i]
+                for i in range(np.uint64(size)):
+                    difference = change[i]
+                    total += (difference * weight[i]) ** 2
+                    change[i], differences[level, first + i] = difference - differences[level, first + i], difference
+            else:
+                for i in range(np.uint64(size)):
+                    total += (change[i] * weight[i]) ** 2
+            errors[level] += total
     return errors
 
 

@@ -56,6 +56,7 @@ class ExtendedLagrangian(Solver):
                 state.hessian.apply,
                 state.preconditioner,
                 state.gradient,
+                state.gradient_size,
                 step,
                 _KERNEL_ACCURACY,
                 _KERNEL_RANK,

@@ -44,7 +44,9 @@ class Breakdown:
                 for name, energy, derivative in parts:
                     energies[name] += energy
                     strain += derivative
-        energies["ion_electron"] = grid.volume * functional.external_energy_density()
+        energies["ion_electron"] = grid.volume * sum(
+            kernel_overlap(functional.density, v, s, grid.copies) for v, s in functional.ions.potential()
+        )
         return dict(energies), strain
 
     def _local(self, x_real: RealField, gradient: RealField) -> Iterator[Part]:
@@ -80,7 +82,7 @@ class Breakdown:
         for term in self._functional.terms:
             if isinstance(term, Convolution):
                 a, b = (fields[power] for power in term.powers)
-                energy = kernel_overlap(a, grid.radial(partial(at_mean, term.kernel)), b, grid.planes)
+                energy = kernel_overlap(a, grid.radial(partial(at_mean, term.kernel)), b, grid.copies)
                 by_shape = grid.strain_sum(partial(at_mean, term.slope), a, b)
                 by_volume = (1 - sum(term.powers)) * energy
                 if term.degree is not None:  # n̄ ∂K/∂n̄ = degree·K − (q/3) dK/dq

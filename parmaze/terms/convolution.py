@@ -11,7 +11,7 @@ import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import combine, convolve, kernel_overlap
+from parmaze.grid.vectors import Product, combine, convolve
 from parmaze.terms.shapes import Convolution
 from parmaze.terms.table import tabulate
 
@@ -59,10 +59,6 @@ class ConvolutionSum:
         if keep != 1:
             combine(out, keep, 0.0, fields[power])
 
-    def energy_density(self, fields: Fields) -> float:
-        """This block's part of E/Ω."""
-        return sum(
-            kernel_overlap(fields[a], kernel, fields[b], self._grid.planes) / (2 if a == b else 1)
-            for (a, b), kernel in self.kernels.items()
-            if a <= b
-        )
+    def products(self, power: float, fields: Fields) -> list[Product]:
+        """The terms of `add_potential`, in double precision."""
+        return [(1.0, kernel, fields[b]) for (a, b), kernel in self.kernels.items() if a == power]

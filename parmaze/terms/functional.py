@@ -12,7 +12,7 @@ import numpy as np
 
 from parmaze.arrays import RealField, ReciprocalField
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import convolve, kernel_overlap
+from parmaze.grid.vectors import add_products
 from parmaze.grid.workspace import Workspace
 from parmaze.ions.ions import Ions
 from parmaze.terms import von_weizsacker
@@ -72,15 +72,12 @@ class Functional:
             self.grid.forward(spare, fields[f.power])
         return fields
 
-    def _add_potential(self, power: float, fields: Fields, out: ReciprocalField, keep: float) -> None:
-        self.convolutions.add_potential(power, fields, out, keep)
-        if power == 1:
-            for form_factor, structure_factor in self.ions.potential():
-                convolve(out, 1.0, 1.0, form_factor, structure_factor)
-
-    def external_energy_density(self) -> float:
-        """This block's part of the ion-electron energy per volume."""
-        return sum(kernel_overlap(self.density, v, s, self.grid.planes) for v, s in self.ions.potential())
+    def _add_potential(self, power: float, fields: Fields, out: ReciprocalField, keep: float) -> float:
+        """out = keep·out + δE/δ(n^power). Returns that power's share of this block's energy per volume."""
+        quadratic = self.convolutions.products(power, fields)
+        linear = [(1.0, v, s) for v, s in self.ions.potential()] if power == 1 else []
+        overlaps = add_products(out, keep, quadratic + linear, fields[power], self.grid.copies)
+        return sum(overlaps[: len(quadratic)]) / 2 + sum(overlaps[len(quadratic) :])
 
     def evaluate(self, gradient: ReciprocalField, hessian: "Hessian") -> float:
         """The energy at x, without the Ewald sum. It is infinite where x is no density.
@@ -94,7 +91,7 @@ class Functional:
             grid.backward(gradient, x_real)
             forbidden = not self.variable.is_allowed(x_real)
             fields = self.transform_powers(x_real, real_sum, work)
-            energy = self.convolutions.energy_density(fields) + self.external_energy_density()
+            energy = 0.0
 
             hessian.pointwise.fill(0)
             transformed = self.convolutions.transformed
@@ -103,7 +100,7 @@ class Functional:
                 real_sum.fill(0)
             for index, f in enumerate(transformed):
                 potential = further if index else real_sum
-                self._add_potential(f.power, fields, gradient, 0.0)
+                energy += self._add_potential(f.power, fields, gradient, 0.0)
                 grid.backward(gradient, potential)
                 chain_rule(f.exponent, f.table, x_real, potential, hessian.slopes[f.power], hessian.pointwise)
                 if index:
@@ -115,7 +112,7 @@ class Functional:
                 total, flux = self.semilocal.add(self.x, x_real, real_sum, hessian.pointwise, hessian.curvatures)
                 energy += total / grid.points
             grid.forward(real_sum, gradient)
-            self._add_potential(self.variable.power, fields, gradient, 1 / grid.points)
+            energy += self._add_potential(self.variable.power, fields, gradient, 1 / grid.points)
         if flux is not None:
             subtract_divergence(grid, flux, gradient)
         if self.empty_nyquist:

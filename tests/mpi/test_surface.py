@@ -10,6 +10,7 @@ from support.reference import check_reference_case
 from support.systems import REFERENCE_CASES, alloy, dimer, needs_shared, sodium, solve, surface_of
 
 from parmaze import InputError, Parmaze
+from parmaze.grid.exchange import EXCHANGES
 from parmaze.solvers.catalogue import SOLVERS
 
 pytestmark = pytest.mark.mpi
@@ -45,6 +46,13 @@ def test_energy_forces_and_stress(potentials, functional, structure_factor, deco
 def test_particle_mesh_where_atoms_miss_a_block(potentials, decomposition):
     grid = {"shape": [50, 45, 10], "decomposition": decomposition, "structure_factor": "mesh"}
     assert_as_alone(sodium((5, 4, 1)), potentials, grid=grid, solver={"variable": "density", "tolerance": 1e-10})
+
+
+@splits
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_exact_sums_of_many_atoms(potentials, decomposition, exchange):
+    grid = {"shape": [40, 27, 14], "decomposition": decomposition, "exchange": exchange}
+    assert_as_alone(sodium((6, 4, 2)), potentials, 2, grid=grid, solver={"tolerance": 1e-10})
 
 
 def test_vacuum(potentials):

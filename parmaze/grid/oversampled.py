@@ -1,0 +1,92 @@
+"""The FFT between a reciprocal field and a finer mesh along the first two axes.
+
+The third axis stays in reciprocal space. So this is the second half of `transform.py`'s path, with
+the wave numbers that the grid lacks dropped after each axis.
+"""
+
+import math
+
+import numpy as np
+from mpi4py_fft import fftw
+from mpi4py_fft.pencil import Pencil
+
+from parmaze.arrays import Array, ReciprocalField, compiled
+from parmaze.grid.transform import Transform
+from parmaze.grid.wisdom import remembered
+from parmaze.grid.workspace import view_as
+
+
+class OversampledTransform:
+    def __init__(self, transform: Transform, sizes: tuple[int, int], filters: tuple[Array, Array]) -> None:
+        """`filters` multiply the coefficients along each of the two axes, in the whole grid's order. Collective."""
+        self._transform, reciprocal = transform, transform.reciprocal_pencil
+        after = Pencil(reciprocal.subcomm, (sizes[0], *reciprocal.shape[1:]), 0)
+        before = after.pencil(1)
+        self.first_plane = before.substart[0]
+        shape = (before.subshape[0], sizes[1], before.subshape[2])
+        # One piece of memory serves in turn, and is the solvers' between calls, so that it is in the cache.
+        memory = transform.workspace.past_first_slot(16 * max(math.prod(shape), math.prod(after.subshape)))
+        self.mesh = view_as(memory, shape, np.complex128)
+        """This rank's planes of the finer mesh, by its wave numbers along the third axis."""
+        self._columns = view_as(memory, after.subshape, np.complex128)
+        self._exchange = transform.new_exchange(before, after) if after.subcomm[1].size > 1 else None
+        self._rows = self._columns if self._exchange is None else self._exchange.arrays[np.complex128]
+        self._x, self._y = (_Resampling(size, factors) for size, factors in zip(sizes, filters, strict=True))
+        with remembered("D", ("oversampled", self.mesh.shape, self._columns.shape)):
+            self._along_x, self._along_y = (
+                [plan(a, axes=(axis,), flags=transform.flags, output_array=a) for plan in (fftw.fftn, fftw.ifftn)]
+                for axis, a in enumerate((self._columns, self.mesh))
+            )
+
+    def forward(self, out: ReciprocalField) -> None:
+        """out = filters · Σ mesh exp(−iG·r) over the first two axes. It overwrites `mesh`."""
+        transform = self._transform
+        assert transform.workspace.slots_taken <= 1
+        transform.run(self._along_y[0], self.mesh, self.mesh)
+        _pick(self.mesh, *self._y.coarse, self._rows)
+        if self._exchange is not None:
+            transform.transpose(self._exchange, self._exchange.forward, self._columns)
+        transform.run(self._along_x[0], self._columns, self._columns)
+        _pick(_planes(self._columns), *self._x.coarse, _planes(out))
+        transform.count(single=False)
+
+    def backward(self, field: ReciprocalField) -> None:
+        """The adjoint of `forward`, into `mesh`."""
+        transform = self._transform
+        assert transform.workspace.slots_taken <= 1
+        _pick(_planes(field), *self._x.fine, _planes(self._columns))
+        transform.run(self._along_x[1], self._columns, self._columns)
+        if self._exchange is not None:
+            transform.transpose(self._exchange, self._exchange.backward, self._columns)
+        _pick(self._rows, *self._y.fine, self.mesh)
+        transform.run(self._along_y[1], self.mesh, self.mesh)
+        transform.count(single=False)
+
+
+class _Resampling:
+    """For each wave number of one length of an axis, its place in the other and its factor."""
+
+    def __init__(self, size: int, factors: Array) -> None:
+        n = len(factors)
+        places = np.where(2 * np.arange(n) <= n, np.arange(n), np.arange(n) + size - n)
+        self.coarse = places, factors
+        self.fine = np.zeros(size, np.int64), np.zeros(size)
+        self.fine[0][places], self.fine[1][places] = np.arange(n), factors
+
+
+def _planes(field: Array) -> Array:
+    return field.reshape(1, len(field), -1)
+
+
+@compiled
+def _pick(source: Array, places: Array, factors: Array, out: Array) -> None:
+    """out[:, j] = factors[j]·source[:, places[j]]. The two may start at one address."""
+    x, y = source.view(np.float64), out.view(np.float64)
+    blocks, rows, length = y.shape
+    grows = rows > x.shape[1]
+    for n in range(blocks):
+        for m in range(rows):
+            i, j = (blocks - 1 - n, rows - 1 - m) if grows else (n, m)
+            block, row, place, factor = np.uint64(i), np.uint64(j), np.uint64(places[j]), factors[j]
+            for k in range(length):
+                y[block, row, k] = factor * x[block, place, k] if factor else 0.0

@@ -1,0 +1,47 @@
+"""The batched kernels of reciprocal fields against numpy, whatever the length of a row."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from parmaze.grid.vectors import add_products, deflate_and_convolve, kernel_overlap, overlap, tile_copies
+
+shapes = st.tuples(st.integers(1, 5), st.integers(1, 6), st.sampled_from([1, 2, 25, 127, 128, 129, 300]))
+
+
+def draw(shape, seed):
+    """Makers of fields and of kernels, a dot product, and the table that stands for its multiplicities."""
+    rng = np.random.default_rng(seed)
+    multiplicity = rng.choice([1.0, 2.0], shape[2])
+    return (
+        lambda: rng.normal(size=(*shape, 2)) @ [1, 1j],
+        lambda: rng.uniform(0.5, 2, shape),
+        lambda a, b: np.sum(multiplicity * (a.conj() * b).real),
+        tile_copies(multiplicity),
+    )
+
+
+@settings(max_examples=40)
+@given(shape=shapes, seed=st.integers(0, 10**6), count=st.integers(0, 5), keep=st.sampled_from([0.0, 0.3, 1.0]))
+def test_sums_of_products(shape, seed, count, keep):
+    field, kernel, dot, copies = draw(shape, seed)
+    products, partner, before = [(0.5 + i, kernel(), field()) for i in range(count)], field(), field()
+    out = before.copy() if keep else np.full(shape, complex(np.nan, np.nan))
+    overlaps = add_products(out, keep, products, partner, copies)
+    np.testing.assert_allclose(out, keep * before + sum(w * k * a for w, k, a in products), atol=1e-12)
+    assert overlaps == pytest.approx([dot(partner, w * k * a) for w, k, a in products], abs=1e-9)
+    assert overlap(before, partner, copies) == pytest.approx(dot(before, partner), abs=1e-9)
+    for _, k, a in products:
+        assert kernel_overlap(a, k, partner, copies) == pytest.approx(dot(k * a, partner), abs=1e-9)
+
+
+@settings(max_examples=40)
+@given(shape=shapes, seed=st.integers(0, 10**6), weight=st.sampled_from([0.0, 0.7]))
+def test_preconditioning_in_single_precision(shape, seed, weight):
+    field, kernel, dot, copies = draw(shape, seed)
+    a, b, k = field().astype(np.complex64), field(), kernel().astype(np.float32)
+    expected, out = a - weight * b, np.empty_like(a)
+    sums = deflate_and_convolve(a, weight, b, k, out, copies)
+    np.testing.assert_allclose([a, out], [expected, k * expected], atol=5e-6)
+    assert sums == pytest.approx((dot(expected, k * expected), dot(expected, expected)), rel=1e-5)
