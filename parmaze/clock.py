@@ -1,8 +1,6 @@
 """Where one rank's time goes, and how much work it does."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import perf_counter
 
 PARTS = ("fft", "transposes", "reductions", "pointwise", "ions", "output")
@@ -19,10 +17,17 @@ class Clock:
         self.seconds.update(dict.fromkeys(PARTS, 0.0))
         self.counts.clear()
 
-    @contextmanager
-    def part(self, name: str) -> Iterator[None]:
-        start, booked = perf_counter(), sum(self.seconds.values())
-        try:
-            yield
-        finally:
-            self.seconds[name] += perf_counter() - start - (sum(self.seconds.values()) - booked)
+    def part(self, name: str) -> "_Part":
+        """A context whose time is booked under `name`."""
+        return _Part(self.seconds, name)
+
+
+class _Part:
+    def __init__(self, seconds: dict[str, float], name: str) -> None:
+        self._seconds, self._name = seconds, name
+
+    def __enter__(self) -> None:
+        self._start = perf_counter() - sum(self._seconds.values())
+
+    def __exit__(self, *_: object) -> None:
+        self._seconds[self._name] += perf_counter() - sum(self._seconds.values()) - self._start

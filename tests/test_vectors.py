@@ -5,7 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parmaze.grid.vectors import add_products, deflate_and_convolve, kernel_overlap, overlap, tile_copies
+from parmaze.grid.vectors import (
+    add_products,
+    combine_and_overlap,
+    deflate_and_convolve,
+    kernel_overlap,
+    overlap,
+    tile_copies,
+)
 
 shapes = st.tuples(st.integers(1, 5), st.integers(1, 6), st.sampled_from([1, 2, 25, 127, 128, 129, 300]))
 
@@ -41,7 +48,11 @@ def test_sums_of_products(shape, seed, count, keep):
 def test_preconditioning_in_single_precision(shape, seed, weight):
     field, kernel, dot, copies = draw(shape, seed)
     a, b, k = field().astype(np.complex64), field(), kernel().astype(np.float32)
-    expected, out = a - weight * b, np.empty_like(a)
+    change = field()
+    combined = weight * a - 0.4 * change
+    sums = combine_and_overlap(a, weight, -0.4, change, k, b, copies)
+    assert sums == pytest.approx((dot(k * b, combined), dot(k * b, b)), abs=1e-6 * a.size)
+    expected, out = combined - weight * b, np.empty_like(a)
     sums = deflate_and_convolve(a, weight, b, k, out, copies)
     np.testing.assert_allclose([a, out], [expected, k * expected], atol=5e-6)
     assert sums == pytest.approx((dot(expected, k * expected), dot(expected, expected)), rel=1e-5)

@@ -26,13 +26,25 @@ class Mirror:
     def symmetrise(self, field: ReciprocalField) -> None:
         if len(self._planes) == 0:
             return
-        images = _images(field, self._outgoing, self._planes)
-        if self._comm.size > 1:
-            sent, images = images, np.empty_like(images)
-            with self._clock.part("transposes"):
-                self._comm.Alltoallv([sent, self._counts], [images, self._counts])
-            self._clock.counts["plane_exchanges"] += 1
+        if self._comm.size == 1:
+            _average_in_place(field, self._planes)
+            return
+        sent = _images(field, self._outgoing, self._planes)
+        images = np.empty_like(sent)
+        with self._clock.part("transposes"):
+            self._comm.Alltoallv([sent, self._counts], [images, self._counts])
+        self._clock.counts["plane_exchanges"] += 1
         _average(field, self._incoming, self._planes, images)
+
+
+@compiled
+def _average_in_place(field: ReciprocalField, planes: Array) -> None:
+    for i in range(len(field) // 2 + 1):
+        for j in range(field.shape[1]):
+            for k in range(len(planes)):
+                a, b = field[i, j, planes[k]], field[-i, -j, planes[k]]
+                mean = complex(0.5 * (a.real + b.real), 0.5 * (a.imag - b.imag))
+                field[i, j, planes[k]], field[-i, -j, planes[k]] = mean, mean.conjugate()
 
 
 @compiled

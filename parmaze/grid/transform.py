@@ -52,6 +52,8 @@ class Transform:
         return self._to_close[-1]
 
     def _stages(self, reciprocal: ReciprocalField) -> list[Array]:
+        if not self.exchanges:
+            return [reciprocal]
         return [*(exchange.arrays[reciprocal.dtype.type] for exchange in self.exchanges), reciprocal]
 
     def _plan(self, precision: type, shape: Shape, flags: tuple[int]) -> list[tuple[Any, Any]]:

@@ -142,6 +142,35 @@ def _add_two_products(
 
 
 @compiled
+def combine_and_overlap(
+    out: ReciprocalField,
+    keep: float,
+    weight: float,
+    a: ReciprocalField,
+    kernel: RadialField,
+    b: ReciprocalField,
+    copies: Array,
+) -> tuple[float, float]:
+    """As `combine`. Returns the overlaps of K·b with the result and with b, in the precision of `out`."""
+    y, x, k, z = _parts(out), _parts(a), kernel.ravel(), _parts(b)
+    real, factors = y.dtype.type, np.empty(2 * _BATCH, y.dtype)
+    old, new = real(keep), x.dtype.type(weight)
+    with_out = with_b = 0.0
+    for start in range(0, out.size, _BATCH):
+        first, place, size = _batch(out, start)
+        for j in range(min(_BATCH, out.size - start)):
+            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
+        mixed = square = real(0)
+        for i in range(size):
+            added, other = real(new * x[first + i]), real(z[first + i])
+            y[first + i] = value = old * y[first + i] + added if old else added
+            weighted = copies[place + i] * factors[i] * other
+            mixed, square = mixed + weighted * value, square + weighted * other
+        with_out, with_b = with_out + mixed, with_b + square
+    return with_out, with_b
+
+
+@compiled
 def deflate_and_convolve(
     a: ReciprocalField, weight: float, b: ReciprocalField, kernel: RadialField, out: ReciprocalField, copies: Array
 ) -> tuple[float, float]:

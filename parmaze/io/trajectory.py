@@ -60,6 +60,7 @@ class TrajectoryWriter:
 
     def _attach(self, file: h5py.File) -> None:
         self._file, self._series = file, h5md.series(file)
+        self._frame_shapes = [dataset.shape[1:] for dataset in self._series]
         self._unless_opened.callback(file.close)
 
     def _read_index(self) -> tuple[Array, bool]:
@@ -105,12 +106,15 @@ class TrajectoryWriter:
         with writing(self._path):
             need_room(self._path, frame.vectors.nbytes)
             count = self.frames
-            for dataset in self._series:
-                dataset.id.set_extent((count + 1, *dataset.shape[1:]))
+            # h5py's low-level calls, since its indexing would take a share of a small system's step.
+            for dataset, shape in zip(self._series, self._frame_shapes, strict=True):
+                dataset.id.set_extent((count + 1, *shape))
             for dataset, values in zip(self._series, frame.vectors, strict=False):
                 dataset.id.write_direct_chunk((count, 0, 0), values)
             for dataset, value in zip(self._series[3:], (frame.edges, frame.time, frame.step), strict=True):
-                dataset[count] = value
+                entry, space = np.ascontiguousarray([value]), dataset.id.get_space()
+                space.select_hyperslab((count,) + (0,) * (entry.ndim - 1), entry.shape)
+                dataset.id.write(h5py.h5s.create_simple(entry.shape), space, entry)
             self._file.flush()
         self._records.append((frame.step, frame.time, frame.edges, (0, 0, 0), zlib.crc32(frame.vectors.data)))
 

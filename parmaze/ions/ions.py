@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
+from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape, compiled
 from parmaze.grid.grid import Grid
 from parmaze.grid.vectors import add_products, convolve, kernel_overlap
 from parmaze.ions.ewald import Charged, Ewald
@@ -72,10 +72,8 @@ class Ions:
 
     def move(self, positions: Array) -> None:
         self._positions = positions
-        fractions = positions @ self._grid.inverse_cell
-        fractions -= np.floor(fractions)
         for species in self.species:
-            species.located = self._sum.locate(fractions[species.atoms])
+            species.located = self._sum.locate(_fractions(positions, species.atoms, self._grid.inverse_cell))
             self._sum.structure_factor(species.located, species.structure_factor)
 
     def potential(self) -> list[tuple[RadialField, ReciprocalField]]:
@@ -97,7 +95,6 @@ class Ions:
         # The energy rides in the last row, to share the reduction.
         sums = np.zeros((len(self._positions) + 1, 3))
         sums[-1, 0] = self._ewald.local_energy(self._positions, sums)
-        to_force = -grid.volume * grid.inverse_cell.T
         for species in self.species:
             with grid.workspace as work:
                 field = work.reciprocal()
@@ -107,7 +104,8 @@ class Ions:
                     products.append((1.0, species.core_factor, on_core))
                 overlaps = add_products(field, 0.0, products, species.structure_factor, grid.copies)
                 sums[-1, 0] += grid.volume / 2 * sum(overlaps[: len(of_ions)])
-                sums[species.atoms] += self._sum.gradients(species.located, field) @ to_force
+                gradients = self._sum.gradients(species.located, field)
+                _add_forces(gradients, species.atoms, grid.inverse_cell, grid.volume, sums)
         grid.team.sum_in_place(sums)
         return float(sums[-1, 0]), sums[:-1]
 
@@ -127,3 +125,24 @@ class Ions:
                 by_volume += kernel_overlap(on_core, species.core_factor, factor, grid.copies)
             total -= grid.volume * by_volume * np.eye(3)
         return total
+
+
+@compiled
+def _fractions(positions: Array, atoms: Array, inverse_cell: Array) -> Array:
+    """These atoms' fractional coordinates s, wrapped into the cell."""
+    fractions = np.empty((len(atoms), 3))
+    for n in range(len(atoms)):
+        x, y, z = positions[atoms[n], 0], positions[atoms[n], 1], positions[atoms[n], 2]
+        for axis in range(3):
+            s = x * inverse_cell[0, axis] + y * inverse_cell[1, axis] + z * inverse_cell[2, axis]
+            fractions[n, axis] = s - np.floor(s)
+    return fractions
+
+
+@compiled
+def _add_forces(gradients: Array, atoms: Array, inverse_cell: Array, volume: float, forces: Array) -> None:
+    """From the gradients of E/Ω in s."""
+    for n in range(len(atoms)):
+        for a in range(3):
+            for b in range(3):
+                forces[atoms[n], a] -= volume * inverse_cell[a, b] * gradients[n, b]

@@ -45,7 +45,7 @@ class Binning:
         self._images = atoms * int(np.prod(2 * self._reach // self._counts + 1))
 
     def sort(self, positions: Array) -> Bins:
-        starts, order, wrapped, fullest = _sort(positions @ self._inverse, self._counts, self._cell)
+        starts, order, wrapped, fullest = _sort(positions, self._cell, self._inverse, self._counts)
         capacity = min(fullest * self._visited, self._images)
         return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, wrapped, capacity)
 
@@ -55,12 +55,15 @@ def make_bins(positions: Array, cell: Array, cutoff: float) -> Bins:
 
 
 @compiled
-def _sort(fractions: Array, counts: Array, cell: Array) -> tuple[Array, Array, Array, int]:
-    wrapped = fractions - np.floor(fractions)
+def _sort(positions: Array, cell: Array, inverse: Array, counts: Array) -> tuple[Array, Array, Array, int]:
+    wrapped = np.empty((len(positions), 3))
     homes = np.zeros(len(wrapped), np.int64)
     starts = np.zeros(counts[0] * counts[1] * counts[2] + 1, np.int64)
     for atom in range(len(wrapped)):
+        x, y, z = positions[atom, 0], positions[atom, 1], positions[atom, 2]
         for axis in range(3):
+            s = x * inverse[0, axis] + y * inverse[1, axis] + z * inverse[2, axis]
+            wrapped[atom, axis] = s - np.floor(s)
             index = min(max(int(wrapped[atom, axis] * counts[axis]), 0), counts[axis] - 1)
             homes[atom] = homes[atom] * counts[axis] + index
         starts[homes[atom] + 1] += 1

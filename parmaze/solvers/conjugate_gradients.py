@@ -39,9 +39,8 @@ def solve_linear(
         return True
     with grid.workspace as work:
         r, p, z = (work.reciprocal(np.float32) for _ in range(3))
-        combine(r, 0.0, -1 / size, gradient)  # Scaled to one, far from single precision's underflow.
-        preconditioner.prepare()
-        rz, _ = grid.team.sum(*preconditioner.apply(r, p))
+        # The residual is scaled to one, far from single precision's underflow.
+        rz, _ = grid.team.sum(*preconditioner.apply(r, 0.0, -1 / size, gradient, p))
         for iteration in range(1, limit + 1):
             operator(p, z)
             curvature = grid.dot(p, z)
@@ -51,8 +50,7 @@ def solve_linear(
                 return False
             length = rz / curvature
             combine(step, float(iteration > 1), size * length, p)
-            combine(r, 1.0, -length, z)
-            previous, (rz, square) = rz, grid.team.sum(*preconditioner.apply(r, z))
+            previous, (rz, square) = rz, grid.team.sum(*preconditioner.apply(r, 1.0, -length, z, z))
             if after_iteration is not None:
                 after_iteration(iteration, size * length, math.sqrt(square))
             if square <= max(reduction, FINEST_REDUCTION) ** 2 or not rz > 0:

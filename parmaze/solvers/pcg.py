@@ -12,11 +12,8 @@ class PreconditionedCG(NonlinearCG):
 
     def precondition(self, out: ReciprocalField) -> None:
         preconditioner = Preconditioner(self.functional, self.state.preconditioner.diagonal)
-        preconditioner.prepare()
         with self.grid.workspace as work:
-            gradient = work.reciprocal()
-            gradient[...] = self.state.gradient
-            preconditioner.apply(gradient, out)
+            preconditioner.apply(work.reciprocal(), 0.0, 1.0, self.state.gradient, out)
 
     def first_length(self) -> float:
         return 1.0

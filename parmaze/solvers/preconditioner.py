@@ -6,7 +6,7 @@ import numpy as np
 
 from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, compiled
 from parmaze.grid.grid import inverse_square
-from parmaze.grid.vectors import convolve, deflate_and_convolve, kernel_overlap, overlap
+from parmaze.grid.vectors import combine, combine_and_overlap, convolve, deflate_and_convolve, overlap
 from parmaze.terms.functional import Functional
 from parmaze.terms.hessian import Hessian, uniform_gas_hessian
 
@@ -36,21 +36,22 @@ class Preconditioner:
 
     def __init__(self, functional: Functional, diagonal: RadialField) -> None:
         self._functional, self.diagonal = functional, diagonal
-        self._x_norm = 1.0
 
-    def prepare(self) -> None:
-        """To be called whenever x has moved."""
-        functional, grid = self._functional, self._functional.grid
-        if functional.variable.root:
-            self._x_norm = grid.team.sum(kernel_overlap(functional.x, self.diagonal, functional.x, grid.copies))[0]
+    def apply(
+        self, r: ReciprocalField, keep: float, weight: float, change: ReciprocalField, z: ReciprocalField
+    ) -> tuple[float, float]:
+        """r = keep·r + weight·change, less what the chemical potential absorbs, and then z = M r.
 
-    def apply(self, r: ReciprocalField, z: ReciprocalField) -> tuple[float, float]:
-        """Also takes out of r the part that the chemical potential absorbs. Returns this block's r·z and r·r."""
+        `change` may be z. Returns this block's r·z and r·r.
+        """
         functional, grid = self._functional, self._functional.grid
         along_x = 0.0
         if functional.variable.root:
-            along_x = grid.team.sum(kernel_overlap(functional.x, self.diagonal, r, grid.copies))[0] / self._x_norm
+            sums = combine_and_overlap(r, keep, weight, change, self.diagonal, functional.x, grid.copies)
+            with_r, with_x = grid.team.sum(*sums)
+            along_x = with_r / with_x
         else:
+            combine(r, keep, weight, change)
             grid.set_origin(r, 0)
         return deflate_and_convolve(r, along_x, functional.x, self.diagonal, z, grid.copies)
 
@@ -69,8 +70,11 @@ class DensityWeighted(Preconditioner):
         for s, m, k in zip(self._filter, diagonal, kernel, strict=True):
             s[...] = np.sqrt(m * np.clip(m * k / (4 * functional.variable.mean_density), 0, 1))
 
-    def apply(self, r: ReciprocalField, z: ReciprocalField) -> tuple[float, float]:
+    def apply(
+        self, r: ReciprocalField, keep: float, weight: float, change: ReciprocalField, z: ReciprocalField
+    ) -> tuple[float, float]:
         grid, mean = self._functional.grid, self._functional.variable.mean_density
+        combine(r, keep, weight, change)
         grid.set_origin(r, 0)
         with grid.workspace as work:
             real = work.real(np.float32)

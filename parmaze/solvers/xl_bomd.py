@@ -41,9 +41,7 @@ class ExtendedLagrangian(Solver):
             state.log(0, 0, residual)
         with grid.workspace as work:
             step, r, z = (work.reciprocal(np.float32) for _ in range(3))
-            combine(r, 0.0, -1.0, state.gradient)
-            state.preconditioner.prepare()
-            state.preconditioner.apply(r, z)
+            state.preconditioner.apply(r, 0.0, -1.0, state.gradient, z)
             lowering = -grid.volume * grid.dot(state.gradient, z) / 2
             if not lowering < _LOST * functional.ions.electrons:
                 raise NotConverged("xl-bomd has lost the minimum; shorten dynamics.timestep, or use newton")

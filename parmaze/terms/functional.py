@@ -93,16 +93,18 @@ class Functional:
             fields = self.transform_powers(x_real, real_sum, work)
             energy = 0.0
 
-            hessian.pointwise.fill(0)
             transformed = self.convolutions.transformed
             further = work.real() if len(transformed) > 1 else real_sum
             if not transformed:
                 real_sum.fill(0)
+                hessian.pointwise.fill(0)
             for index, f in enumerate(transformed):
                 potential = further if index else real_sum
                 energy += self._add_potential(f.power, fields, gradient, 0.0)
                 grid.backward(gradient, potential)
-                chain_rule(f.exponent, f.table, x_real, potential, hessian.slopes[f.power], hessian.pointwise)
+                chain_rule(
+                    f.exponent, f.table, x_real, potential, hessian.slopes[f.power], hessian.pointwise, index > 0
+                )
                 if index:
                     real_sum += potential
 

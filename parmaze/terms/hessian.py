@@ -40,7 +40,7 @@ class Hessian:
             total, spare = work.real(precision), work.real(precision)
             out[...] = p
             grid.backward(out, total)
-            fields = {native: p}
+            fields, shift = {native: p}, precision(self.shift)
             for power, slope in self.slopes.items():
                 _multiply(slope, total, precision(1 / grid.points), spare)
                 keep = power == 1 and density_change is not None
@@ -51,13 +51,18 @@ class Hessian:
             if self.curvatures is not None:
                 spare.fill(0)
                 flux = self.curvatures.apply(grid, p, total, spare)
-            _scale_by(self.pointwise, precision(self.shift), total)
+            # The pointwise factor goes with the first sum, to save a pass.
+            factor: RealField | None = self.pointwise
+            if flux is not None or not self.slopes:
+                _scale_by(self.pointwise, shift, total)
+                factor = None
             if flux is not None:
                 total += spare
             for power, slope in self.slopes.items():
                 convolutions.add_potential(power, fields, out, 0.0)
                 grid.backward(out, spare)
-                _add_product(slope, spare, total)
+                _add_product(slope, spare, factor, shift, total)
+                factor = None
             grid.forward(total, out)
             convolutions.add_potential(native, fields, out, 1 / grid.points)
         if flux is not None:
@@ -95,7 +100,13 @@ def _scale_by(factor: RealField, shift: float, field: RealField) -> None:
 
 
 @compiled
-def _add_product(a: RealField, b: RealField, out: RealField) -> None:
+def _add_product(a: RealField, b: RealField, factor: RealField | None, shift: float, out: RealField) -> None:
+    """out = (factor − shift)·out + a·b, or without a factor out + a·b."""
     x, y, z = a.reshape(-1), b.reshape(-1), out.reshape(-1)
-    for i in range(z.size):
-        z[i] += x[i] * y[i]
+    if factor is None:
+        for i in range(z.size):
+            z[i] += x[i] * y[i]
+    else:
+        w = factor.reshape(-1)
+        for i in range(z.size):
+            z[i] = (w[i] - shift) * z[i] + x[i] * y[i]

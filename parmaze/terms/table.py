@@ -7,8 +7,12 @@ interpolated by a quartic, right to 10⁻¹², and its integral and derivative g
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from parmaze.arrays import Array, RealField, compiled, inlined
 
@@ -18,7 +22,8 @@ _SHIFT, _INTERVALS = 46, 64
 _LOWEST, _HIGHEST = 2.0**-100, 2.0**20
 _FIRST = (1023 - 100) * _INTERVALS
 _TINY = _LOWEST / _SCALE
-_BLOCK = 256
+# Arguments at a time, and the length of a row of their pieces, which is no power of two for the cache's sake.
+_BLOCK, _ROW = 128, 136
 
 
 def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -31,6 +36,35 @@ def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
     quartic[:, 0] += slopes[:, 2]
     integral = quartic / (halves / _SCALE) ** np.arange(5) / np.arange(1, 6)
     return np.ascontiguousarray(np.column_stack([values[:, 2], integral]))
+
+
+@intrinsic
+def _transpose_four(_: Any, table: Any, rows: Any, pieces: Any, first: Any) -> Any:
+    """pieces[power·_ROW + i] = table[rows[i], power] for four i from `first`. LLVM would go value by value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, picks, target = (
+            context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in range(3)
+        )
+        integer = ir.IntType(64)
+
+        def vector_at(array: Any, index: Any, offset: int, length: int) -> Any:
+            address = builder.gep(array, [builder.add(index, integer(offset))])
+            return builder.bitcast(address, ir.VectorType(ir.DoubleType(), length).as_pointer())
+
+        def shuffled(a: Any, b: Any, *order: int) -> Any:
+            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), 4), order))
+
+        chosen = [builder.load(builder.gep(picks, [builder.add(arguments[3], integer(i))])) for i in range(4)]
+        starts = [builder.mul(row, integer(6)) for row in chosen]
+        for power in (0, 2, 4):
+            a, b, c, d = (builder.load(vector_at(source, start, power, 2), align=8) for start in starts)
+            even, odd = shuffled(a, c, 0, 1, 2, 3), shuffled(b, d, 0, 1, 2, 3)
+            for k in (0, 1):
+                address = vector_at(target, arguments[3], (power + k) * _ROW, 4)
+                builder.store(shuffled(even, odd, k, 4 + k, 2 + k, 6 + k), address, align=8)
+
+    return types.none(table, rows, pieces, types.int64), emit
 
 
 @inlined
@@ -47,30 +81,27 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
         index = np.float64(y).view(np.int64) >> _SHIFT
         offsets[i] = (y - np.int64((index << _SHIFT) | (1 << (_SHIFT - 1))).view(np.float64)) * (1 / _SCALE)
         rows[i] = index - _FIRST
-    for i in range(count):
-        r = rows[i]
-        c0, c1, c2, c3, c4, c5 = table[r, 0], table[r, 1], table[r, 2], table[r, 3], table[r, 4], table[r, 5]
-        pieces[6 * i], pieces[6 * i + 1], pieces[6 * i + 2] = c0, c1, c2
-        pieces[6 * i + 3], pieces[6 * i + 4], pieces[6 * i + 5] = c3, c4, c5
+    for i in range(0, count, 4):  # Past `count`, the rows are zero or those of the batch before.
+        _transpose_four(table, rows, pieces, i)
 
 
 @inlined
 def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
     """The value and two derivatives, by Horner's rule."""
-    d, half_curvature = offsets[i], pieces[6 * i + 5]
-    value = pieces[6 * i + 4] + d * half_curvature
+    d, half_curvature = offsets[i], pieces[5 * _ROW + i]
+    value = pieces[4 * _ROW + i] + d * half_curvature
     slope = value + d * half_curvature
     for power in range(3, 1, -1):
         half_curvature = slope + d * half_curvature
-        value = pieces[6 * i + power] + d * value
+        value = pieces[power * _ROW + i] + d * value
         slope = value + d * slope
-    value = pieces[6 * i + 1] + d * value
-    return pieces[6 * i] + d * value, value + d * slope, 2 * (slope + d * half_curvature)
+    value = pieces[_ROW + i] + d * value
+    return pieces[i] + d * value, value + d * slope, 2 * (slope + d * half_curvature)
 
 
 @inlined
 def _buffers() -> tuple[Array, Array, Array]:
-    return np.empty(_BLOCK), np.empty(_BLOCK, np.uint64), np.empty(6 * _BLOCK)
+    return np.empty(_BLOCK), np.zeros(_BLOCK, np.int64), np.empty(6 * _ROW)
 
 
 @compiled
@@ -126,20 +157,26 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
 
 @compiled
 def chain_rule(
-    exponent: float, table: Array, field: RealField, potential: RealField, slope: RealField, curvature: RealField
+    exponent: float,
+    table: Array,
+    field: RealField,
+    potential: RealField,
+    slope: RealField,
+    curvature: RealField,
+    add: bool,
 ) -> None:
-    """For f = |field|^exponent and u = δE/δf: slope = f′, curvature += f″u, and u becomes f′u."""
+    """For f = |field|^exponent and u = δE/δf: slope = f′, curvature is f″u or gains it, and u becomes f′u."""
     x, u, w, h = field.reshape(-1), potential.reshape(-1), slope.reshape(-1), curvature.reshape(-1)
     if exponent == 2:
         for i in range(x.size):
             w[i] = 2 * x[i]
-            h[i] += 2 * u[i]
+            h[i] = (h[i] if add else 0) + 2 * u[i]
             u[i] *= 2 * x[i]
     elif exponent == 0.5:
         for i in range(x.size):
             first = 0.5 / math.sqrt(abs(x[i]) + _TINY)
             w[i] = first
-            h[i] -= 2 * first * first * first * u[i]
+            h[i] = (h[i] if add else 0) - 2 * first * first * first * u[i]
             u[i] *= first
     else:
         offsets, rows, pieces = _buffers()
@@ -153,5 +190,5 @@ def chain_rule(
                 _, first, second = _evaluate(offsets, pieces, i)
                 first, by_f = math.copysign(1.0, x[at]) * first, u[at]
                 w[at] = first
-                h[at] += second * by_f
+                h[at] = (h[at] if add else 0) + second * by_f
                 u[at] = first * by_f
