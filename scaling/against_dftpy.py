@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import fft_limit
 import numpy as np
 from ase import Atoms
 from common import Row, parmaze, print_rows, provenance, read_rows, write_input, write_rows
@@ -53,7 +54,6 @@ CASES = {
         dftpy_steps=3,
     ),
 }
-_WARM_UP = 20
 
 
 def _hot_start(case: Case, folder: Path, potential: str) -> Path:
@@ -83,14 +83,14 @@ def _force_error(atoms: Atoms, forces: Any, sections: dict[str, Any]) -> float:
 
 
 def _time_parmaze(case: Case, folder: Path, structure: Path, sections: dict[str, Any]) -> Row:
-    dynamics: dict[str, Any] = {"steps": _WARM_UP + case.steps}
+    dynamics: dict[str, Any] = {"steps": fft_limit.WARM_UP + case.steps}
     if case.friction:
         dynamics |= {"ensemble": "langevin", "temperature": case.temperature, "friction": f"{case.friction} au"}
     path = write_input(folder / "in.toml", sections | {"system": {"structure": structure}, "dynamics": dynamics})
     parmaze(["run", path, "--overwrite", "--set", "dynamics.steps=2"])  # Compiles the kernels, and plans the FFTs.
     summary = parmaze(["run", path, "--overwrite"])
     rows, atoms = (
-        read_rows(folder / "out" / "thermo.csv")[_WARM_UP + 1 :],
+        read_rows(folder / "out" / "thermo.csv")[fft_limit.WARM_UP + 1 :],
         read_structure(System(folder / "out" / "final.xyz"), ()),
     )
     return provenance(summary) | {
@@ -100,7 +100,7 @@ def _time_parmaze(case: Case, folder: Path, structure: Path, sections: dict[str,
         "first_step_s": summary["startup_seconds"],
         "peak_MiB": summary["peak_memory_bytes"] >> 20,
         "ffts": float(np.mean([row["ffts"] for row in rows])),
-        "step_over_ffts": summary["seconds"] / summary["seconds_by_part"]["fft"],
+        "step_over_ffts": fft_limit.measure(path)["step_over_ffts"],
     }
 
 

@@ -60,6 +60,16 @@ def test_a_sweep_feeds_the_cost_model():
     )
 
 
+def test_the_fft_limit_replays_the_ffts_of_a_run(sodium, cli):
+    Path("in.toml").write_text(re.sub(r"steps = \d+", "steps = 40", Path("in.toml").read_text()))
+    header, row = (line.split() for line in script("scaling/fft_limit.py", "in.toml").splitlines())
+    assert not Path("out").exists()
+    cli("run", "in.toml")
+    measured = dict(zip(header, row, strict=True))
+    assert float(measured["ffts"]) == pytest.approx(thermo()["ffts"][21:].mean(), abs=0.5)
+    assert float(measured["bare_ffts_ms"]) > 0
+
+
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_shell_scripts():
     scripts = [*ROOT.glob("jobs/**/*.sh"), ROOT / ".ci" / "run"]

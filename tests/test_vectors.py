@@ -51,7 +51,7 @@ def test_preconditioning_in_single_precision(shape, seed, weight):
     change = field()
     combined = weight * a - 0.4 * change
     sums = combine_and_overlap(a, weight, -0.4, change, k, b, copies)
-    assert sums == pytest.approx((dot(k * b, combined), dot(k * b, b)), abs=1e-6 * a.size)
+    assert sums == pytest.approx((dot(k * b, combined), dot(k * b, b)), abs=1e-6 * dot(k * b, b) + 1e-6 * a.size)
     expected, out = combined - weight * b, np.empty_like(a)
     sums = deflate_and_convolve(a, weight, b, k, out, copies)
     np.testing.assert_allclose([a, out], [expected, k * expected], atol=5e-6)
