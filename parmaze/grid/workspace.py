@@ -64,7 +64,7 @@ class Workspace:
         return (self._top + 1) // 2
 
     def past_first_slot(self, count: int) -> Array:
-        """`count` bytes, for a user who needs them only while at most one slot is taken."""
+        """`count` bytes, for a caller that needs them only while at most one slot is taken."""
         memory = self._joined[2 * self._half_slot :]
         return memory if count <= memory.size else aligned_bytes(count)
 

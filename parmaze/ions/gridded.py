@@ -2,7 +2,7 @@
 
 Each atom is spread, with its phases along the third axis, on a mesh that is a third finer than the
 grid. The window is exp(β√(1 − t²)), as in FINUFFT, and its transform is divided out. The aliases
-stay beyond the grid, as those of `mesh.py` do not, so S is right to about 10⁻¹⁰ at its very edge.
+stay beyond the grid, as those of `mesh.py` do not, so S is right to 10⁻⁹√N even at its edge.
 """
 
 import math
@@ -65,7 +65,7 @@ class GriddedSum:
 
 @inlined
 def _by_plane(planes: Array, size: int) -> Array:
-    """A counting sort, which compiles far sooner than `argsort`."""
+    """The atoms in the order of their planes, by counting."""
     starts, order = np.zeros(size + 1, np.int64), np.empty(len(planes), np.int64)
     for plane in planes:
         starts[plane + 1] += 1
@@ -177,7 +177,7 @@ def _gather(
                     a0, a1, a2, a3 = flat[p0, here], flat[p1, here], flat[p2, here], flat[p3, here]
                     values[there] += w0 * a0 + w1 * a1 + w2 * a2 + w3 * a3
                     slopes[there] += d0 * a0 + d1 * a1 + d2 * a2 + d3 * a3
-        sums[:] = 0.0
+        sums[:] = 0.0  # Over the rows too: with x's slopes, with y's, and with neither.
         for j in range(0, _WIDTH, 4):
             w = windows[atom, 1]
             w0, w1, w2, w3 = w[0, j], w[0, j + 1], w[0, j + 2], w[0, j + 3]

@@ -86,6 +86,16 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
 
 
 @inlined
+def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: Array, pieces: Array) -> int:
+    """`_fetch` for the batch of |x| from `start`. Returns its length."""
+    count = min(_BLOCK, x.size - start)
+    for i in range(count):
+        offsets[i] = abs(x[np.uint64(start + i)])
+    _fetch(table, count, offsets, rows, pieces)
+    return count
+
+
+@inlined
 def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
     """The value and two derivatives, by Horner's rule."""
     d, half_curvature = offsets[i], pieces[5 * _ROW + i]
@@ -147,11 +157,7 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
     else:
         offsets, rows, pieces = _buffers()
         for start in range(0, x.size, _BLOCK):
-            count = min(_BLOCK, x.size - start)
-            for i in range(count):
-                offsets[i] = abs(x[np.uint64(start + i)])
-            _fetch(table, count, offsets, rows, pieces)
-            for i in range(count):
+            for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
                 y[np.uint64(start + i)] = scale * _evaluate(offsets, pieces, i)[0]
 
 
@@ -181,11 +187,7 @@ def chain_rule(
     else:
         offsets, rows, pieces = _buffers()
         for start in range(0, x.size, _BLOCK):
-            count = min(_BLOCK, x.size - start)
-            for i in range(count):
-                offsets[i] = abs(x[np.uint64(start + i)])
-            _fetch(table, count, offsets, rows, pieces)
-            for i in range(count):
+            for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
                 at = np.uint64(start + i)
                 _, first, second = _evaluate(offsets, pieces, i)
                 first, by_f = math.copysign(1.0, x[at]) * first, u[at]
