@@ -6,6 +6,7 @@ dependencies:
   - python>=3.11
   - ase>=3.23
   - h5py>=3.10
+  - llvmlite
   - matplotlib-base>=3.7
   - mpi4py>=4.0
   - mpi4py-fft>=2.0.6
