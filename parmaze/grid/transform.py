@@ -12,6 +12,7 @@ from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Pencil, Subcomm
 
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape
+from parmaze.grid.batched import batched_plans, batching_pays
 from parmaze.grid.exchange import Exchange, choose_exchange
 from parmaze.grid.team import Team
 from parmaze.grid.wisdom import remembered
@@ -60,6 +61,8 @@ class Transform:
         fftw.set_timelimit(_PLANNING_SECONDS)
         with self.workspace as work:
             real, stages = work.real(precision), self._stages(work.reciprocal(precision))
+            if batching_pays(precision, shape):
+                return batched_plans(real, stages, self._axes)
             with remembered(real.dtype.char.upper(), (real.shape, [stage.shape for stage in stages])):
                 axes = self._axes[0]
                 sizes = [shape[axis] for axis in axes]

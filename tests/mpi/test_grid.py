@@ -8,18 +8,27 @@ import pytest
 from mpi4py import MPI
 from mpi4py_fft import PFFT
 
+from parmaze.grid.batched import batching_pays
 from parmaze.grid.exchange import EXCHANGES
 from parmaze.grid.grid import Grid
 from parmaze.grid.team import Team
 
 pytestmark = pytest.mark.mpi
 CELL = np.array([[5, 0.3, 0], [1, 6, 0.2], [-0.5, 0.4, 7]])
+BATCHED = (81, 105, 63)
 splits = pytest.mark.parametrize("decomposition", ["slab", "pencil"])
+
+
+def test_only_large_odd_grids_in_single_precision_are_batched():
+    assert batching_pays(np.float32, BATCHED)
+    assert not batching_pays(np.float64, BATCHED)
+    assert not batching_pays(np.float32, (45, 45, 45))
+    assert not batching_pays(np.float32, (120, 120, 120))
 
 
 @splits
 @pytest.mark.parametrize("exchange", EXCHANGES)
-@pytest.mark.parametrize("shape", [(7, 9, 10), (8, 6, 7)])
+@pytest.mark.parametrize("shape", [(7, 9, 10), (8, 6, 7), BATCHED])
 def test_transforms_match_numpy_and_mpi4py_fft(shape, exchange, decomposition):
     whole = np.random.default_rng(0).normal(size=shape)
     with closing(Grid(Team(), CELL, shape, decomposition, exchange)) as grid:
