@@ -25,7 +25,7 @@ demo: setup
 	$(BIN)/python -m parmaze analyze runs/demo --skip '2 ps'
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .
