@@ -11,8 +11,8 @@ from parmaze.driver.plan import make_plan
 from parmaze.driver.report import Observer, Step
 from parmaze.driver.simulation import Simulation
 from parmaze.driver.stop import StopRequest
-from parmaze.grid.team import Team
-from parmaze.grid.threads import single_threaded
+from parmaze.parallel.team import Team
+from parmaze.parallel.threads import single_threaded
 from parmaze.settings.load import load_settings
 
 

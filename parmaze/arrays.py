@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -19,6 +20,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Everything but the flags that assume away NaN and infinity, which must reach the checks for them.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def inverse_square(q: Array) -> Array:
+    """1/q², and zero at q = 0."""
+    return np.divide(1.0, q * q, out=np.zeros_like(q), where=q > 0)
 
 
 def inlined(function: _Function) -> _Function:

@@ -15,9 +15,9 @@ from parmaze.driver.plan import choose_model, choose_terms, fit_to_memory, model
 from parmaze.driver.report import Observer
 from parmaze.driver.surface_calculator import SurfaceCalculator, refuse_dynamics_only
 from parmaze.errors import InputError, RunError
-from parmaze.grid.team import Team
-from parmaze.grid.threads import single_threaded
 from parmaze.io.density import write_density
+from parmaze.parallel.team import Team
+from parmaze.parallel.threads import single_threaded
 from parmaze.settings.load import load_settings
 from parmaze.solvers.surface import Surface
 from parmaze.units import ANGSTROM

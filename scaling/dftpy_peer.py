@@ -15,7 +15,7 @@ def write_topp_hopfield(path: Path) -> Path:
     """The built-in potential as a recpot file."""
     from ase.units import Bohr, Hartree
 
-    from parmaze.ions.topp_hopfield import TOPP_HOPFIELD
+    from parmaze.potentials.topp_hopfield import TOPP_HOPFIELD
 
     values = TOPP_HOPFIELD.value(np.linspace(0, 30, 15003)) * Hartree * Bohr**3
     np.savetxt(

@@ -22,9 +22,9 @@ from parmaze.driver.report import Observer
 from parmaze.driver.simulation import Simulation
 from parmaze.driver.stop import StopRequest
 from parmaze.errors import InputError, ParmazeError
-from parmaze.grid.team import Team
-from parmaze.grid.threads import single_threaded
 from parmaze.grid.transform import Transform
+from parmaze.parallel.team import Team
+from parmaze.parallel.threads import single_threaded
 from parmaze.settings.load import load_settings
 
 WARM_UP, _STEPS_A_PAUSE = 20, 10

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support.systems import alloy, dimer, random_field, sodium, solve, surface_of
 
-from parmaze.terms.catalogue import KINETIC
-from parmaze.terms.hessian import Hessian
+from parmaze.energy.hessian import Hessian
+from parmaze.functionals.catalogue import KINETIC
 from parmaze.units import ANGSTROM
 
 FUNCTIONALS = {name: {"kinetic": name} for name in KINETIC} | {

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from support.systems import alloy, solve, surface_of
 
-from parmaze.terms import libxc
-from parmaze.terms.catalogue import make_terms
-from parmaze.terms.hessian import uniform_gas_hessian
-from parmaze.terms.local import summed_table
-from parmaze.terms.shapes import Parameters, Pointwise
-from parmaze.terms.table import add_local
+from parmaze.energy.hessian import uniform_gas_hessian
+from parmaze.energy.local import summed_table
+from parmaze.energy.table import add_local
+from parmaze.functionals import libxc
+from parmaze.functionals.catalogue import make_terms
+from parmaze.functionals.shapes import Parameters, Pointwise
 
 
 @pytest.mark.parametrize("kinetic", ["perrot", "wt", "sm", "wgc"])

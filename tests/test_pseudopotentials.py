@@ -13,7 +13,7 @@ from support.potentials import ALUMINIUM, MAGNESIUM
 from support.systems import SHARED, needs_shared
 
 from parmaze import InputError
-from parmaze.io.potentials.read import parse_pseudopotential, read_pseudopotential
+from parmaze.potentials.read import parse_pseudopotential, read_pseudopotential
 from parmaze.settings.schema import PseudopotentialEntry
 
 every_format = pytest.mark.parametrize("form", ["recpot", "upf1", "upf2", "psp8", "psp6"])

@@ -7,8 +7,8 @@ from support.launch import frames, thermo
 from support.systems import alloy, dimer, read_atoms, sodium, solve, surface_of
 
 import parmaze
+from parmaze.functionals.catalogue import KINETIC
 from parmaze.io.table import read_table
-from parmaze.terms.catalogue import KINETIC
 
 PAPER = {"norm": "max-sigma", "tolerance": 1e-10}
 

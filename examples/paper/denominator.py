@@ -8,12 +8,12 @@ from simulations import NVE, Runs
 from parmaze.analysis.frames import Frames
 from parmaze.analysis.plots import new_figure, save_figure
 from parmaze.driver.plan import make_plan
-from parmaze.grid.team import Team
+from parmaze.energy.diagonal import analytic_diagonal, shake_diagonal
+from parmaze.energy.hessian import Hessian
 from parmaze.io.folder import TRAJECTORY, read_summary
+from parmaze.parallel.team import Team
 from parmaze.settings.load import load_settings
 from parmaze.solvers.surface import Surface
-from parmaze.terms.diagonal import analytic_diagonal, shake_diagonal
-from parmaze.terms.hessian import Hessian
 from parmaze.units import ANGSTROM
 
 

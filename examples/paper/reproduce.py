@@ -17,7 +17,7 @@ import tolerances
 from simulations import Runs
 
 from parmaze import ParmazeError
-from parmaze.grid.team import Team
+from parmaze.parallel.team import Team
 
 STUDIES = {
     "denominator": denominator.study,

@@ -19,9 +19,9 @@ from parmaze.driver.simulation import Simulation
 from parmaze.driver.single_point import ground_state
 from parmaze.driver.stop import StopRequest
 from parmaze.errors import InputError
-from parmaze.grid.team import Team
 from parmaze.io.files import replacing
 from parmaze.io.folder import FINAL, check_writable
+from parmaze.parallel.team import Team
 from parmaze.settings.kinds import nearest
 from parmaze.settings.load import load_settings
 

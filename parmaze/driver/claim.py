@@ -6,9 +6,9 @@ from pathlib import Path
 
 from parmaze.driver.report import Observer
 from parmaze.errors import InputError
-from parmaze.grid.team import Team
 from parmaze.io.checkpoint import CURRENT, PREVIOUS
 from parmaze.io.folder import RELAXATION, Lock, check_writable, read_summary, results_in
+from parmaze.parallel.team import Team
 
 
 def _check_earlier_run(path: Path, resume: bool, can_resume: bool) -> None:

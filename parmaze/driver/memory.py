@@ -8,14 +8,14 @@ from pathlib import Path
 
 import psutil
 
+from parmaze.energy.convolution import transformed_powers
+from parmaze.energy.variable import VARIABLES
+from parmaze.functionals.shapes import Convolution, Pointwise
 from parmaze.grid.layout import largest_block
 from parmaze.ions.gridded import GriddedSum, mesh_sizes
 from parmaze.ions.ions import choose_sum
 from parmaze.solvers.predictor import TimeSymmetric
 from parmaze.solvers.surface import Model
-from parmaze.terms.convolution import transformed_powers
-from parmaze.terms.shapes import Convolution, Pointwise
-from parmaze.terms.variable import VARIABLES
 
 # Python with its libraries and compiled kernels, and the ions, which every rank holds.
 PROCESS_BYTES, BYTES_PER_ATOM = 260e6, 600

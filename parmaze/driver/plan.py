@@ -11,21 +11,21 @@ from ase import Atoms
 from parmaze.arrays import Array, Shape
 from parmaze.driver.geometry import check_atoms, has_vacuum, structure_warnings
 from parmaze.driver.memory import available_per_rank, bytes_per_rank, gibibytes
+from parmaze.energy.diagonal import has_exact_diagonal
 from parmaze.errors import InputError
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.catalogue import KINETIC, make_terms
+from parmaze.functionals.shapes import Parameters, Pointwise, Term, is_nonlocal
 from parmaze.grid.layout import largest_wave_number, process_mesh, shape_for_cutoff
-from parmaze.grid.team import Team
 from parmaze.io.density import MOST_CUBE_POINTS
-from parmaze.io.potentials.read import read_pseudopotential
 from parmaze.io.structure import load_atoms
-from parmaze.ions.pseudopotential import Pseudopotential
+from parmaze.parallel.team import Team
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.potentials.read import read_pseudopotential
 from parmaze.settings.schema import LONGEST_AXIS, Settings
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import Options
 from parmaze.solvers.surface import Model
-from parmaze.terms import von_weizsacker
-from parmaze.terms.catalogue import KINETIC, make_terms
-from parmaze.terms.diagonal import has_exact_diagonal
-from parmaze.terms.shapes import Parameters, Pointwise, Term, is_nonlocal
 from parmaze.units import ANGSTROM
 
 _MOST_EXACT_ATOMS = 300

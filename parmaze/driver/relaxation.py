@@ -15,11 +15,11 @@ from parmaze.driver.single_point import save_density
 from parmaze.driver.surface_calculator import SurfaceCalculator, refuse_dynamics_only
 from parmaze.dynamics.state import State
 from parmaze.errors import RunError
-from parmaze.grid.team import Team
 from parmaze.io.ase_serial import SERIAL
 from parmaze.io.folder import FINAL, RELAXATION, clear_results, write_summary
 from parmaze.io.table import StepTable
 from parmaze.io.xyz import write_xyz
+from parmaze.parallel.team import Team
 from parmaze.settings.schema import Relax
 from parmaze.solvers.surface import Surface
 from parmaze.units import ANGSTROM, EV, GPA

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 from parmaze.driver.memory import peak_resident_bytes
 from parmaze.driver.plan import Plan
-from parmaze.grid.team import Team
+from parmaze.functionals.libxc import binding
 from parmaze.grid.wisdom import processor_name
+from parmaze.parallel.team import Team
 from parmaze.settings.parse import show_settings
-from parmaze.terms.libxc import binding
 from parmaze.version import VERSION
 
 

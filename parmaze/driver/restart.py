@@ -11,9 +11,9 @@ import numpy as np
 from parmaze.driver.plan import Plan
 from parmaze.dynamics.state import State
 from parmaze.errors import InputError, RunError
-from parmaze.grid.team import Team
 from parmaze.io.checkpoint import CURRENT, PREVIOUS, Checkpoint, Damaged, read_checkpoint, read_fields, write_checkpoint
 from parmaze.io.folder import results_in
+from parmaze.parallel.team import Team
 from parmaze.settings.parse import parse_settings, show_settings
 from parmaze.solvers.surface import Surface
 from parmaze.version import VERSION

@@ -24,10 +24,10 @@ from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.dynamics.noise import thermal_velocities
 from parmaze.dynamics.state import Conditions, Forces, State
 from parmaze.errors import InputError, RunError
-from parmaze.grid.team import Team
 from parmaze.io.checkpoint import CURRENT, Checkpoint
 from parmaze.io.folder import FINAL, clear_results, write_summary
 from parmaze.io.xyz import write_xyz
+from parmaze.parallel.team import Team
 from parmaze.solvers.surface import Point, Surface
 from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY, EV, FS, GPA, KELVIN
 

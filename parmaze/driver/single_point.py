@@ -9,8 +9,8 @@ from parmaze.driver.claim import claimed
 from parmaze.driver.plan import Plan
 from parmaze.driver.report import Observer, describe
 from parmaze.errors import InputError
-from parmaze.grid.team import Team
 from parmaze.io.density import NAMES, write_density
+from parmaze.parallel.team import Team
 from parmaze.solvers.surface import Surface
 from parmaze.units import ANGSTROM, EV, GPA
 

@@ -1,1 +1,1 @@
-"""The distributed grid: communicator, layouts, transforms, wave vectors and reductions."""
+"""The distributed grid: layouts, transforms and wave vectors."""

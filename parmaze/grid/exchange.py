@@ -14,8 +14,8 @@ from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 
 from parmaze.arrays import Array
-from parmaze.grid.team import node_size
 from parmaze.grid.workspace import ALIGNMENT, aligned_bytes, view_as
+from parmaze.parallel.team import node_size
 
 _TYPES = (np.complex64, np.complex128)
 

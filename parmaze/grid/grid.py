@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
+from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape, inverse_square
 from parmaze.grid.hermitian import Mirror
 from parmaze.grid.layout import process_mesh
-from parmaze.grid.orphans import close_when_orphaned
-from parmaze.grid.team import Team
 from parmaze.grid.transform import Transform
 from parmaze.grid.vectors import overlap, tile_copies
 from parmaze.grid.workspace import complex_type, zeros
+from parmaze.parallel.orphans import close_when_orphaned
+from parmaze.parallel.team import Team
 
 RadialFunction = Callable[[Array], Array]
 # Functions of |G| are evaluated on about this many points at a time, to bound their temporaries.
@@ -139,11 +139,6 @@ class Grid:
                 moments[i, j] += np.sum(marginals[min({0, 1, 2} - {i, j})] * product)
         moments += np.triu(moments, 1).T
         return -self.reciprocal_cell.T @ moments @ self.reciprocal_cell
-
-
-def inverse_square(q: Array) -> Array:
-    """1/q², and zero at q = 0."""
-    return np.divide(1.0, q * q, out=np.zeros_like(q), where=q > 0)
 
 
 def _block(starts: tuple[int, ...], counts: tuple[int, ...]) -> tuple[slice, ...]:

@@ -14,9 +14,9 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.grid.batched import batched_plans, batching_pays
 from parmaze.grid.exchange import Exchange, choose_exchange
-from parmaze.grid.team import Team
 from parmaze.grid.wisdom import remembered
 from parmaze.grid.workspace import Workspace
+from parmaze.parallel.team import Team
 
 PLANNING = {"estimate": fftw.FFTW_ESTIMATE, "measure": fftw.FFTW_MEASURE, "patient": fftw.FFTW_PATIENT}
 _PLANNING_SECONDS = 10.0

@@ -10,9 +10,9 @@ import numpy as np
 
 from parmaze.arrays import Array, compiled
 from parmaze.errors import RunError
-from parmaze.grid.team import Team
 from parmaze.io.files import discard_draft, draft_of, need_room, publish, writing
 from parmaze.io.hdf5 import GuardedFile
+from parmaze.parallel.team import Team
 
 _MESSAGE_BYTES = 2**24
 Block = tuple[slice, ...]

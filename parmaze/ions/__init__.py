@@ -1,1 +1,1 @@
-"""The ions: pseudopotentials, structure factors and the Ewald sum."""
+"""The ions on a grid: structure factors, their potential and the Ewald sum."""

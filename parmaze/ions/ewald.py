@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parmaze.arrays import Array, ReciprocalField
-from parmaze.grid.grid import Grid, inverse_square
+from parmaze.arrays import Array, ReciprocalField, inverse_square
+from parmaze.grid.grid import Grid
 from parmaze.grid.layout import inscribed_wave_number
 from parmaze.grid.vectors import Product, kernel_overlap
 from parmaze.ions.neighbours import Binning, screened_coulomb

@@ -17,7 +17,7 @@ from parmaze.ions.ewald import Charged, Ewald
 from parmaze.ions.exact import ExactSum
 from parmaze.ions.gridded import GriddedSum
 from parmaze.ions.mesh import MeshSum
-from parmaze.ions.pseudopotential import Pseudopotential
+from parmaze.potentials.pseudopotential import Pseudopotential
 
 SUMS = ("exact", "mesh")
 # With fewer atoms of a species, or fewer points, the plain sum is the faster.

@@ -9,7 +9,7 @@ from typing import Any
 
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.errors import InputError
-from parmaze.ions import topp_hopfield
+from parmaze.potentials import topp_hopfield
 from parmaze.settings.kinds import Element, nearest
 from parmaze.settings.schema import SECTIONS, PseudopotentialEntry, Settings
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from parmaze.arrays import Shape
 from parmaze.dynamics.catalogue import ENSEMBLES
+from parmaze.energy.variable import VARIABLES
+from parmaze.functionals.catalogue import KINETIC
 from parmaze.grid.exchange import EXCHANGES
 from parmaze.grid.layout import DECOMPOSITIONS
 from parmaze.grid.transform import PLANNING
@@ -14,8 +16,6 @@ from parmaze.settings import kinds
 from parmaze.settings.kinds import Choice, Element, Flag, Kind, Location, Name, Number, OneOrMore, Triple, Whole
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
-from parmaze.terms.catalogue import KINETIC
-from parmaze.terms.variable import VARIABLES
 
 LONGEST_AXIS = 16384
 

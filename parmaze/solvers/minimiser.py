@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from parmaze.arrays import ReciprocalField
+from parmaze.energy.functional import Functional
+from parmaze.energy.hessian import Hessian
 from parmaze.errors import RunError
 from parmaze.grid.vectors import combine
 from parmaze.solvers.conjugate_gradients import solve_linear
 from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import best_preconditioner
-from parmaze.terms.functional import Functional
-from parmaze.terms.hessian import Hessian
 
 _ROUND_OFF = 1e-12
 _NEWTON_LIMIT, _NEWTON_PATIENCE, _INNER_LIMIT = 300, 6, 200

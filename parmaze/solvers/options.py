@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from parmaze.arrays import ReciprocalField
+from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import largest_square
-from parmaze.terms.functional import Functional
 
 NORMS = ("rms-potential", "max-sigma")
 

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, compiled
-from parmaze.grid.grid import inverse_square
+from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, compiled, inverse_square
+from parmaze.energy.functional import Functional
+from parmaze.energy.hessian import Hessian, uniform_gas_hessian
 from parmaze.grid.vectors import combine, combine_and_overlap, convolve, deflate_and_convolve, overlap
-from parmaze.terms.functional import Functional
-from parmaze.terms.hessian import Hessian, uniform_gas_hessian
 
 # Twice a metal's work function in Hartree: the stiffness of √n far from all atoms, at long wavelengths.
 _VACUUM_STIFFNESS = 0.3

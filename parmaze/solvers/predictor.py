@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
+from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine
-from parmaze.terms.functional import Functional
 
 # Doubles at a time. With so few, all fields stream from memory together.
 _BLOCK = 64

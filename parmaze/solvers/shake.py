@@ -5,12 +5,12 @@ from abc import abstractmethod
 import numpy as np
 
 from parmaze.arrays import RadialField, ReciprocalField
+from parmaze.energy.diagonal import analytic_diagonal
+from parmaze.energy.functional import Functional
+from parmaze.energy.hessian import Hessian
 from parmaze.grid.vectors import combine
 from parmaze.solvers.options import Options
 from parmaze.solvers.solver import Solver
-from parmaze.terms.diagonal import analytic_diagonal
-from parmaze.terms.functional import Functional
-from parmaze.terms.hessian import Hessian
 
 
 class Shake(Solver):

@@ -3,10 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 
+from parmaze.energy.functional import Functional
 from parmaze.solvers.minimiser import Minimiser
 from parmaze.solvers.options import Options
 from parmaze.solvers.predictor import Extrapolation, Predictor, TimeSymmetric
-from parmaze.terms.functional import Functional
 
 
 class Solver(ABC):

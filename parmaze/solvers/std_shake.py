@@ -3,11 +3,11 @@
 import numpy as np
 
 from parmaze.arrays import ReciprocalField
+from parmaze.energy.diagonal import shake_diagonal
+from parmaze.energy.hessian import Hessian
 from parmaze.grid.vectors import convolve
 from parmaze.solvers.minimiser import NotConverged
 from parmaze.solvers.shake import Shake
-from parmaze.terms.diagonal import shake_diagonal
-from parmaze.terms.hessian import Hessian
 
 _LEAST_OMEGA = 0.02
 

@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array, Shape
+from parmaze.energy.breakdown import Breakdown
+from parmaze.energy.functional import Functional
+from parmaze.energy.variable import VARIABLES
 from parmaze.errors import RunError
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.shapes import NONLOCAL, Term, is_nonlocal
+from parmaze.functionals.thomas_fermi import THOMAS_FERMI
 from parmaze.grid.grid import Grid
-from parmaze.grid.team import Team
 from parmaze.ions.ions import Ions
-from parmaze.ions.pseudopotential import Pseudopotential
+from parmaze.parallel.team import Team
+from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.minimiser import Diverged, NotConverged
 from parmaze.solvers.options import Options
-from parmaze.terms import von_weizsacker
-from parmaze.terms.breakdown import Breakdown
-from parmaze.terms.functional import Functional
-from parmaze.terms.shapes import NONLOCAL, Term, is_nonlocal
-from parmaze.terms.thomas_fermi import THOMAS_FERMI
-from parmaze.terms.variable import VARIABLES
 
 # Hartree per electron. Only a solve that lowers the energy by more can have been a collapse.
 _LONG_FALL = 0.02

@@ -9,13 +9,13 @@ a is pulled towards the true minimum by a low-rank kernel: a few Krylov steps on
 
 import numpy as np
 
+from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine
 from parmaze.solvers.conjugate_gradients import solve_linear
 from parmaze.solvers.minimiser import NotConverged
 from parmaze.solvers.options import Options
 from parmaze.solvers.predictor import TimeSymmetric
 from parmaze.solvers.solver import Solver
-from parmaze.terms.functional import Functional
 
 _KERNEL_ACCURACY, _KERNEL_RANK = 0.3, 8
 # Hartree per electron. A shadow energy this far from the density's own has left the minimum.

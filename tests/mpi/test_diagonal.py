@@ -5,8 +5,8 @@ import pytest
 from mpi4py import MPI
 from support.systems import sodium, solve, surface_of
 
-from parmaze.terms.diagonal import shake_diagonal
-from parmaze.terms.hessian import Hessian
+from parmaze.energy.diagonal import shake_diagonal
+from parmaze.energy.hessian import Hessian
 
 pytestmark = pytest.mark.mpi
 splits = pytest.mark.parametrize("decomposition", ["slab", "pencil"])

@@ -7,8 +7,8 @@ import pytest
 from support.systems import random_field
 
 from parmaze.grid.grid import Grid
-from parmaze.grid.team import Team
 from parmaze.ions.gridded import GriddedSum
+from parmaze.parallel.team import Team
 
 pytestmark = pytest.mark.mpi
 

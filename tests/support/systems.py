@@ -10,8 +10,8 @@ from ase import Atoms
 from ase.build import bulk
 
 from parmaze.driver.plan import make_plan
-from parmaze.grid.team import Team
 from parmaze.io.structure import read_structure
+from parmaze.parallel.team import Team
 from parmaze.settings.load import load_settings
 from parmaze.settings.schema import System
 from parmaze.solvers.surface import Surface

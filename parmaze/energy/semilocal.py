@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array, RealField, ReciprocalField
+from parmaze.functionals.shapes import Derivatives, Pointwise
 from parmaze.grid.grid import Grid
-from parmaze.terms.shapes import Derivatives, Pointwise
 
 # Thinner gas adds nothing: its gradient is round-off, and second derivatives overflow.
 _THINNEST = 1e-14

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
-from parmaze.terms import libxc_ctypes
-from parmaze.terms.shapes import Derivatives, Pointwise
+from parmaze.functionals import libxc_ctypes
+from parmaze.functionals.shapes import Derivatives, Pointwise
 
 _KINETIC = 3
 _ENERGY_AND_TWO_DERIVATIVES, _THREE_DIMENSIONS, _NONLOCAL_CORRELATION = 0b111, 1 << 7, 1 << 10

@@ -5,15 +5,15 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from parmaze.errors import InputError
-from parmaze.terms.hartree import HARTREE
-from parmaze.terms.libxc import libxc_term
-from parmaze.terms.luo_karasiev_trickey import luo_karasiev_trickey
-from parmaze.terms.mi_genova_pavanello import mi_genova_pavanello
-from parmaze.terms.shapes import Parameters, Term
-from parmaze.terms.thomas_fermi import THOMAS_FERMI
-from parmaze.terms.von_weizsacker import von_weizsacker
-from parmaze.terms.wang_govind_carter import wang_govind_carter
-from parmaze.terms.wang_teter import wang_teter
+from parmaze.functionals.hartree import HARTREE
+from parmaze.functionals.libxc import libxc_term
+from parmaze.functionals.luo_karasiev_trickey import luo_karasiev_trickey
+from parmaze.functionals.mi_genova_pavanello import mi_genova_pavanello
+from parmaze.functionals.shapes import Parameters, Term
+from parmaze.functionals.thomas_fermi import THOMAS_FERMI
+from parmaze.functionals.von_weizsacker import von_weizsacker
+from parmaze.functionals.wang_govind_carter import wang_govind_carter
+from parmaze.functionals.wang_teter import wang_teter
 
 
 class Kinetic(NamedTuple):

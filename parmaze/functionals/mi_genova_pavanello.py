@@ -10,11 +10,10 @@ import math
 
 import numpy as np
 
-from parmaze.arrays import Array
-from parmaze.grid.grid import inverse_square
-from parmaze.terms.lindhard import remainder, scaled_convolution
-from parmaze.terms.shapes import NONLOCAL, Convolution, Parameters, or_default
-from parmaze.terms.thomas_fermi import C_TF
+from parmaze.arrays import Array, inverse_square
+from parmaze.functionals.lindhard import remainder, scaled_convolution
+from parmaze.functionals.shapes import NONLOCAL, Convolution, Parameters, or_default
+from parmaze.functionals.thomas_fermi import C_TF
 
 _POWERS = (5 / 6, 5 / 6)
 _POINTS = 1000

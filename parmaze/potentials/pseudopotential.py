@@ -9,8 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from parmaze.arrays import Array
-from parmaze.grid.grid import inverse_square
+from parmaze.arrays import Array, inverse_square
 
 
 class Radial(Protocol):

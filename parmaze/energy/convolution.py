@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField
+from parmaze.energy.table import tabulate
+from parmaze.functionals.shapes import Convolution
 from parmaze.grid.grid import Grid
 from parmaze.grid.vectors import Product, combine, convolve
-from parmaze.terms.shapes import Convolution
-from parmaze.terms.table import tabulate
 
 Fields = Mapping[float, ReciprocalField]
 """F_a by power a."""

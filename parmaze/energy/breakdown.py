@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from parmaze.arrays import Array, RealField
+from parmaze.energy.convolution import Fields
+from parmaze.energy.functional import Functional
+from parmaze.energy.local import summed_table
+from parmaze.energy.semilocal import gradient_of
+from parmaze.energy.table import add_local
+from parmaze.functionals.shapes import Convolution, Kernel, Pointwise
 from parmaze.grid.vectors import kernel_overlap
-from parmaze.terms.convolution import Fields
-from parmaze.terms.functional import Functional
-from parmaze.terms.local import summed_table
-from parmaze.terms.semilocal import gradient_of
-from parmaze.terms.shapes import Convolution, Kernel, Pointwise
-from parmaze.terms.table import add_local
 
 Part = tuple[str, float, Array]
 """A term's name, and a share of its E and dE/dε."""

@@ -2,8 +2,8 @@
 
 import math
 
-from parmaze.grid.grid import inverse_square
-from parmaze.terms.shapes import Convolution
+from parmaze.arrays import inverse_square
+from parmaze.functionals.shapes import Convolution
 
 HARTREE = Convolution(
     "hartree",

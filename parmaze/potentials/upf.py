@@ -6,8 +6,8 @@ Published files are often not well-formed XML, so sections are found by their ta
 import re
 
 from parmaze.arrays import Array
-from parmaze.io.potentials.numbers import nonlocal_error, numbers
-from parmaze.ions.pseudopotential import Pseudopotential, from_real_space
+from parmaze.potentials.numbers import nonlocal_error, numbers
+from parmaze.potentials.pseudopotential import Pseudopotential, from_real_space
 
 SIGNATURE = re.compile(r"<(UPF|PP_HEADER|PP_INFO)\b", re.IGNORECASE)
 

@@ -7,8 +7,8 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from parmaze.arrays import Array
-from parmaze.io.potentials.numbers import nonlocal_error, numbers
-from parmaze.ions.pseudopotential import Pseudopotential, from_real_space
+from parmaze.potentials.numbers import nonlocal_error, numbers
+from parmaze.potentials.pseudopotential import Pseudopotential, from_real_space
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _ROW = re.compile(rf"\s*(?:{_NUMBER}(?:[\s,]+|$))++")

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from parmaze.arrays import Array
-from parmaze.ions.pseudopotential import Pseudopotential
+from parmaze.potentials.pseudopotential import Pseudopotential
 
 NAME = "topp-hopfield"
 _V0, _K, _C, _RC = 0.179, 1.22441639097900, -0.17904097875311, 3.0

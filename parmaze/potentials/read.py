@@ -6,9 +6,8 @@ from dataclasses import replace
 from ase.data import atomic_numbers
 
 from parmaze.errors import InputError
-from parmaze.io.potentials import abinit, recpot, upf
-from parmaze.ions import topp_hopfield
-from parmaze.ions.pseudopotential import Pseudopotential
+from parmaze.potentials import abinit, recpot, topp_hopfield, upf
+from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.settings.schema import PseudopotentialEntry
 from parmaze.text import read_text
 

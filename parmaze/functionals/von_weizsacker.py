@@ -1,6 +1,6 @@
 """E = (λ/2) ∫ |∇√n|² = (Ω/2) Σ λG² |(√n)_G|², with weight λ. G = 0 adds nothing."""
 
-from parmaze.terms.shapes import Convolution, Parameters, or_default
+from parmaze.functionals.shapes import Convolution, Parameters, or_default
 
 NAME = "von_weizsacker"
 

@@ -17,10 +17,10 @@ from itertools import product
 import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField
-from parmaze.terms import von_weizsacker
-from parmaze.terms.functional import Functional
-from parmaze.terms.hessian import Hessian
-from parmaze.terms.shapes import Convolution, Term
+from parmaze.energy.functional import Functional
+from parmaze.energy.hessian import Hessian
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.shapes import Convolution, Term
 
 _KERNEL = 4
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parmaze.arrays import Array, RealField
-from parmaze.terms.shapes import Pointwise
-from parmaze.terms.table import add_local, tabulate
+from parmaze.energy.table import add_local, tabulate
+from parmaze.functionals.shapes import Pointwise
 
 
 def summed_table(terms: Sequence[Pointwise]) -> Array:

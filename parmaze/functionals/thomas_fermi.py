@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parmaze.arrays import Array
-from parmaze.terms.shapes import Derivatives, Pointwise
+from parmaze.functionals.shapes import Derivatives, Pointwise
 
 C_TF = 0.3 * (3 * math.pi**2) ** (2 / 3)
 

@@ -4,9 +4,9 @@ K = π² R(η) / (k_F αβ n₀^(α+β−2)), so that the uniform gas responds a
 α = β = 5/6 is Wang and Teter's, 1/2 is Smargiassi and Madden's, and 1 is Perrot's.
 """
 
-from parmaze.terms.lindhard import remainder, scaled_convolution
-from parmaze.terms.shapes import Convolution, Parameters, or_default
-from parmaze.terms.thomas_fermi import C_TF
+from parmaze.functionals.lindhard import remainder, scaled_convolution
+from parmaze.functionals.shapes import Convolution, Parameters, or_default
+from parmaze.functionals.thomas_fermi import C_TF
 
 
 def wang_teter(parameters: Parameters, exponent: float) -> Convolution:

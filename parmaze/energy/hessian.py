@@ -8,9 +8,9 @@ only proposes a step, since the gradient that judges the step is exact.
 import numpy as np
 
 from parmaze.arrays import Array, RealField, ReciprocalField, compiled
-from parmaze.terms.functional import Functional
-from parmaze.terms.semilocal import Curvatures, subtract_divergence
-from parmaze.terms.shapes import Convolution, Pointwise
+from parmaze.energy.functional import Functional
+from parmaze.energy.semilocal import Curvatures, subtract_divergence
+from parmaze.functionals.shapes import Convolution, Pointwise
 
 
 class Hessian:

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from parmaze.arrays import Array
-from parmaze.terms.shapes import Derivatives, Parameters, Pointwise, or_default
-from parmaze.terms.thomas_fermi import C_TF
+from parmaze.functionals.shapes import Derivatives, Parameters, Pointwise, or_default
+from parmaze.functionals.thomas_fermi import C_TF
 
 
 def _enhancement(z: Array) -> tuple[Array, Array, Array]:

@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parmaze.arrays import RealField, ReciprocalField
+from parmaze.energy.convolution import ConvolutionSum, Fields
+from parmaze.energy.local import LocalSum
+from parmaze.energy.semilocal import SemilocalSum, subtract_divergence
+from parmaze.energy.table import chain_rule, raise_to
+from parmaze.energy.variable import Variable
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.shapes import Convolution, Pointwise, Term
 from parmaze.grid.grid import Grid
 from parmaze.grid.vectors import add_products
 from parmaze.grid.workspace import Workspace
 from parmaze.ions.ions import Ions
-from parmaze.terms import von_weizsacker
-from parmaze.terms.convolution import ConvolutionSum, Fields
-from parmaze.terms.local import LocalSum
-from parmaze.terms.semilocal import SemilocalSum, subtract_divergence
-from parmaze.terms.shapes import Convolution, Pointwise, Term
-from parmaze.terms.table import chain_rule, raise_to
-from parmaze.terms.variable import Variable
 
 if TYPE_CHECKING:
-    from parmaze.terms.hessian import Hessian
+    from parmaze.energy.hessian import Hessian
 
 
 class Functional:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from parmaze.arrays import Array
-from parmaze.terms.shapes import NONLOCAL, Convolution
+from parmaze.functionals.shapes import NONLOCAL, Convolution
 
 Profile = Callable[[Array, int], Array]
 """A function of η for nu = 0, and η times its derivative for nu = 1."""

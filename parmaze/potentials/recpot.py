@@ -9,8 +9,8 @@ import re
 
 import numpy as np
 
-from parmaze.io.potentials.numbers import numbers
-from parmaze.ions.pseudopotential import Pseudopotential, reciprocal_table
+from parmaze.potentials.numbers import numbers
+from parmaze.potentials.pseudopotential import Pseudopotential, reciprocal_table
 from parmaze.units import ANGSTROM, EV
 
 SIGNATURE = re.compile(r"END[ \t]+COMMENT.*", re.IGNORECASE)

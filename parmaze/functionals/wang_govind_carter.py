@@ -14,10 +14,10 @@ import numpy as np
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
-from parmaze.ions.pseudopotential import Radial
-from parmaze.terms.lindhard import remainder, scaled_convolution
-from parmaze.terms.shapes import Convolution, Parameters, or_default
-from parmaze.terms.thomas_fermi import C_TF
+from parmaze.functionals.lindhard import remainder, scaled_convolution
+from parmaze.functionals.shapes import Convolution, Parameters, or_default
+from parmaze.functionals.thomas_fermi import C_TF
+from parmaze.potentials.pseudopotential import Radial
 
 _LOG_RANGE = 10.0
 

@@ -1,1 +1,0 @@
-"""Readers of published pseudopotential files. Each raises ValueError with what is wrong."""
