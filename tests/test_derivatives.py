@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from support.systems import alloy, dimer, random_field, sodium, solve, surface_of
 
-from parmaze.energy.hessian import Hessian
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.units import ANGSTROM
 
@@ -14,8 +13,19 @@ FUNCTIONALS = {name: {"kinetic": name} for name in KINETIC} | {
     "wt-parameters": {"kinetic": "wt", "alpha": 1.1, "beta": 0.7, "reference_density": "0.026 au"},
     "wgc-parameters": {"kinetic": "wgc", "gamma": 3.6, "reference_density": "0.024 au"},
     "mgp-parameters": {"kinetic": "mgp", "mgp_a": 0.3, "mgp_b": 0.5},
+    "tf-weight": {"kinetic": "wgc", "tf_weight": 1.1},
+    "xwm-parameters": {"kinetic": "xwm", "xwm_kappa": 0.1, "reference_density": "0.024 au"},
+    "unequal-wt-exp": {"kinetic": "wt-exp", "alpha": 1.1, "beta": 0.7},
+    "unequal-ext-wt": {"kinetic": "ext-wt", "alpha": 1.1, "beta": 0.7, "xc": "pbe"},
+    "lkt-pbe": {"kinetic": "lkt", "xc": "pbe"},
+    "hc-pbe": {"kinetic": "hc", "xc": "pbe"},
     "libxc-gga": {"kinetic": ["lda_k_tf", "gga_k_vw"], "xc": ["gga_x_b88", "gga_c_lyp"]},
     "libxc-lda": {"kinetic": "lda_k_tf", "vw_weight": 0.5, "xc": ["lda_x", "lda_c_pw"]},
+}
+FUNCTIONALS |= {
+    f"hot-{name}": {"kinetic": name, "temperature": "6 eV", "xc": "lda_xc_corrksdt"}
+    for name, kinetic in KINETIC.items()
+    if kinetic.hot
 }
 every_functional = pytest.mark.parametrize("name", FUNCTIONALS)
 GRID = {"shape": [12, 11, 10]}  # Even sizes have Nyquist planes, and the directions below reach them.
@@ -40,7 +50,7 @@ def test_gradient_and_hessian_match_differences(potentials, name, variable):
         functional.x += 0.05 * direction(functional, 0)
         functional.constrain()
         centre, p, q = functional.x.copy(), direction(functional, 1), direction(functional, 2)
-        hessian, h = Hessian(functional, np.float64), 1e-5
+        hessian, h = functional.new_hessian(np.float64), 1e-5
 
         def at(length):
             functional.x[...], gradient = centre + length * p, grid.new_reciprocal()
@@ -53,8 +63,8 @@ def test_gradient_and_hessian_match_differences(potentials, name, variable):
         assert (above - below) / (2 * h) == pytest.approx(slope, rel=2e-6)
 
         hp, hq, change = grid.new_reciprocal(), grid.new_reciprocal(), (gradient_above - gradient_below) / (2 * h)
-        hessian.apply(p, hp)
-        hessian.apply(q, hq)
+        functional.apply(hessian, p, hp)
+        functional.apply(hessian, q, hq)
         assert grid.dot(q, hp) == pytest.approx(grid.dot(p, hq), rel=1e-10)
         for field in (hp, change):
             functional.variable.project(field, functional.x)

@@ -17,7 +17,7 @@ from parmaze.errors import InputError
 from parmaze.io.files import replacing, writing
 from parmaze.io.folder import ANALYSIS, SUMMARY, THERMO, TRAJECTORY, check_writable, read_summary
 from parmaze.io.table import read_table
-from parmaze.settings.kinds import TIME, Quantity
+from parmaze.kinds import TIME, Quantity
 from parmaze.units import FS
 
 

@@ -22,8 +22,8 @@ from parmaze.errors import InputError
 from parmaze.io.files import replacing
 from parmaze.io.folder import FINAL, check_writable
 from parmaze.parallel.team import Team
-from parmaze.settings.kinds import nearest
 from parmaze.settings.load import load_settings
+from parmaze.vocabulary import nearest
 
 STOPPED = 3
 

@@ -54,7 +54,7 @@ def header(plan: Plan, command: str) -> str:
     lines = {
         "system": f"{facts['formula']} in {lengths} Å{', with vacuum' * plan.model.vacuum}",
         "potentials": potentials,
-        "functional": " + ".join((*settings.functional.kinetic, *settings.functional.xc)),
+        "functional": " + ".join((*(settings.functional.kinetic or ()), *settings.functional.xc)),
         "grid": f"{'×'.join(map(str, plan.model.shape))}, {layout}, {facts['structure_factor']} structure factor",
         "memory": f"about {gibibytes(plan.memory_per_rank)} a rank",
         "solver": f"{settings.solver.method} on the {facts['variable']}, "

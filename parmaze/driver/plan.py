@@ -15,7 +15,8 @@ from parmaze.energy.diagonal import has_exact_diagonal
 from parmaze.errors import InputError
 from parmaze.functionals import von_weizsacker
 from parmaze.functionals.catalogue import KINETIC, make_terms
-from parmaze.functionals.shapes import Parameters, Pointwise, Term, is_nonlocal
+from parmaze.functionals.kinetic import Given
+from parmaze.functionals.shapes import Term, is_nonlocal
 from parmaze.grid.layout import largest_wave_number, process_mesh, shape_for_cutoff
 from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.io.structure import load_atoms
@@ -68,7 +69,11 @@ def read_pseudopotentials(settings: Settings, atoms: Atoms) -> dict[str, Pseudop
 def choose_terms(settings: Settings, atoms: Atoms, potentials: Mapping[str, Pseudopotential]) -> list[Term]:
     keys = asdict(settings.functional)
     electrons = sum(potentials[name].valence * len(indices) for name, indices in atoms.symbols.indices().items())
-    return make_terms(keys.pop("kinetic"), keys.pop("xc"), Parameters(**keys), electrons)
+    return make_terms(
+        keys["kinetic"] or ("perrot",),
+        keys["xc"],
+        Given(keys, electrons, has_vacuum(atoms), keys["temperature"] or 0.0),
+    )
 
 
 def _choose_variable(settings: Settings, terms: Sequence[Term], cell: Array, vacuum: bool) -> str:
@@ -76,7 +81,7 @@ def _choose_variable(settings: Settings, terms: Sequence[Term], cell: Array, vac
     if solver.variable != "auto":
         return solver.variable
     # With a gradient the two variables differ by aliasing, so there all solvers move the same one.
-    plain = not any(isinstance(term, Pointwise) and term.uses_gradient for term in terms)
+    plain = True
     helps = SOLVERS[solver.method].prefers_root and any(term.name == von_weizsacker.NAME for term in terms)
     small = np.linalg.norm(cell, axis=1).max() < _LONGEST_ROOT_CELL
     return "sqrt-density" if vacuum or (plain and helps and small) else "density"
@@ -92,7 +97,7 @@ def _choose_planning(settings: Settings, shape: Shape) -> str:
 
 
 def _check_method(settings: Settings, model: Model) -> None:
-    solver, kinetic = settings.solver, " + ".join(settings.functional.kinetic)
+    solver, kinetic = settings.solver, " + ".join(settings.functional.kinetic or ("perrot",))
     if solver.method == "std-shake":
         if model.variable != "density":
             raise InputError('std-shake has no diagonal in √n, which vacuum needs; use solver.method = "lcg-shake"')
@@ -108,7 +113,7 @@ def _check_method(settings: Settings, model: Model) -> None:
 
 
 def _advice(settings: Settings, variable: str, vacuum: bool) -> str:
-    kinetic = " + ".join(settings.functional.kinetic)
+    kinetic = " + ".join(settings.functional.kinetic or ("perrot",))
     if vacuum and variable == "density":
         return 'The cell has vacuum, which needs solver.variable = "sqrt-density"'
     if kinetic in ("tfvw", "lkt"):
@@ -167,7 +172,14 @@ def choose_model(
         shape=shape,
         method=solver.method,
         options=Options(
-            solver.norm, solver.tolerance, predictor, history, solver.max_iterations, solver.omega, solver.diagonal
+            solver.norm,
+            solver.tolerance,
+            predictor,
+            history,
+            solver.max_iterations,
+            solver.omega,
+            solver.diagonal,
+            float(__import__("os").environ.get("FILL", 0.45 if vacuum else 1)),
         ),
         variable=variable,
         vacuum=vacuum,

@@ -68,13 +68,14 @@ class Simulation:
     @cached_property
     def _surface(self) -> Surface:
         surface = Surface(self._team, self._plan.model, self._plan.cell)
+        surface.solver.state.wants_strain = self._with_stress
         if self._plan.settings.output.iterations:
             surface.solver.state.log = lambda *entry: self._iterations.append(entry)
         return surface
 
     def _forces(self, positions: Array, cell: Array) -> Forces:
         self._point = self._surface.solve(positions, cell)
-        stress = self._surface.terms_and_stress()[1] if self._with_stress else None
+        stress = self._surface.stress() if self._with_stress else None
         return Forces(self._point.energy, self._point.forces, stress)
 
     def run(self, resume: bool, overwrite: bool) -> dict[str, Any]:

@@ -1,64 +1,92 @@
-"""The convolution terms together, so that each power of n is transformed once (the paper's Appendix B).
+"""E = (Ω/2) Σ_ab Σ_G F_a* K_ab F_b, where F_a is the transform of a power of n (the paper's Appendix B).
 
-E = (Ω/2) Σ_ab Σ_G F_a* K_ab F_b, where F_a is the transform of n^a. The power that the solver moves
-is known in reciprocal space already. Each other one costs two FFTs a gradient or Hessian product.
+The potential of the power a is Σ_b K_ab F_b, and its change is the same sum over the changes of F_b. The power
+that the solver moves is known in reciprocal space already. Each other one costs two FFTs.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, ReciprocalField
-from parmaze.energy.table import tabulate
-from parmaze.functionals.shapes import Convolution
+from parmaze.arrays import Array
+from parmaze.energy.part import Curvatures, Need, Part, Setting, Sweep
+from parmaze.functionals.shapes import Convolution, Power
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import Product, combine, convolve
+from parmaze.grid.radial import Radial, radial_bytes, strained_overlap
 
-Fields = Mapping[float, ReciprocalField]
-"""F_a by power a."""
-
-
-def transformed_powers(terms: Sequence[Convolution], native: float) -> list[float]:
-    return sorted({power for term in terms for power in term.powers} - {native})
+# The relative step in the mean density over which a kernel's dependence on it is differenced.
+_STEP = 1e-5
 
 
-class PowerOfVariable:
-    """n^power as x^exponent."""
-
-    def __init__(self, power: float, native: float) -> None:
-        self.power = power
-        self.exponent = s = power / native
-        self.table = np.zeros((1, 6)) if s in (2, 0.5) else tabulate(lambda x: (x**s, s * x ** (s - 1)))
+def _by_pair(terms: Sequence[Convolution]) -> dict[frozenset[Power], list[Convolution]]:
+    pairs = defaultdict(list)
+    for term in terms:
+        pairs[frozenset(term.powers)].append(term)
+    return pairs
 
 
-class ConvolutionSum:
-    def __init__(self, grid: Grid, terms: Sequence[Convolution], native: float) -> None:
-        self._grid, self._terms = grid, terms
-        self.transformed = [PowerOfVariable(power, native) for power in transformed_powers(terms, native)]
-        self.kernels: dict[tuple[float, float], RadialField] = {}
+def convolution_energy(at: Sweep, term: Convolution, density: float) -> tuple[float, Array]:
+    """Per volume, with the kernel for this density; and its derivative in a strain that changes only |G|."""
+    total, by_shape = strained_overlap(
+        at.grid, at.fields[term.powers[0]], term.kernel(density), at.fields[term.powers[1]]
+    )
+    return total / 2, by_shape / 2
 
-    def set_mean_density(self, mean: float) -> None:
-        """Compute the kernels for the grid's present cell."""
 
-        def entry(terms: list[Convolution], q: Array) -> Array:
+def kernel_growth(term: Convolution, density: float) -> tuple[float, float]:
+    """The derivatives of the logarithms of the kernel's amplitude and of (q/unit)², in that of the density."""
+    above, below = term.kernel(density * math.exp(_STEP)), term.kernel(density * math.exp(-_STEP))
+    return math.log(above.amplitude / below.amplitude) / (2 * _STEP), math.log(below.unit / above.unit) / _STEP
+
+
+def convolution_strain(at: Sweep, term: Convolution) -> Array:
+    """dE/dε through |G| and the mean density."""
+    mean = at.mean_density
+    energy, by_shape = convolution_energy(at, term, mean)
+    kernel, (amplitude, argument) = term.kernel(mean), kernel_growth(term, mean)
+    by_density = amplitude * energy - argument * np.trace(by_shape) / 2
+    if term.kernel(mean * math.exp(_STEP)).profile is not kernel.profile:  # As with hot electrons.
+        a, b = (at.fields[power] for power in term.powers)
+        for sign in (1, -1):
+            other = kernel._replace(profile=term.kernel(mean * math.exp(sign * _STEP)).profile)
+            by_density += sign * strained_overlap(at.grid, a, other, b)[0] / (4 * _STEP)
+    return at.grid.volume * (by_shape - by_density * np.eye(3))
+
+
+class ConvolutionPart(Part):
+    def __init__(self, grid: Grid, terms: Sequence[Convolution], setting: Setting) -> None:
+        super().__init__(grid, terms, setting)
+        self._pairs = [(group[0].powers, group, Radial(grid)) for group in _by_pair(terms).values()]
+
+    @classmethod
+    def powers(cls, terms: Sequence[Convolution], setting: Setting) -> list[Power]:
+        return [power for term in terms for power in term.powers]
+
+    @classmethod
+    def need(cls, terms: Sequence[Convolution], setting: Setting) -> Need:
+        return Need(kept=radial_bytes(setting.lean) * len(_by_pair(terms)))
+
+    def follow_cell(self, mean_density: float) -> None:
+        for _, group, kernel in self._pairs:
+            kernel.set([term.kernel(mean_density) for term in group])
+
+    def evaluate(self, at: Sweep, curvatures: Curvatures) -> float:
+        for (a, b), _, kernel in self._pairs:
             # A term between two different powers stands on both sides of the diagonal.
-            return sum((term.kernel(q, mean) / len(set(term.powers)) for term in terms), 0 * q)
+            for one, other in [(a, b), (b, a)][: 1 + (a != b)]:
+                at.add_product(one, (1 / (1 + (a != b)), kernel, at.fields[other]), 0.5)
+        return 0.0
 
-        self.kernels = {}
-        for a, b in sorted({(min(term.powers), max(term.powers)) for term in self._terms}):
-            terms = [term for term in self._terms if {a, b} == set(term.powers)]
-            self.kernels[a, b] = self.kernels[b, a] = self._grid.radial(partial(entry, terms))
+    def apply(self, along: Sweep, curvatures: Curvatures) -> None:
+        self.evaluate(along, curvatures)
 
-    def add_potential(self, power: float, fields: Fields, out: ReciprocalField, keep: float) -> None:
-        """out = keep·out + Σ_b K_ab F_b."""
-        for (a, b), kernel in self.kernels.items():
-            if a == power:
-                convolve(out, keep, 1.0, kernel, fields[b])
-                keep = 1.0
-        if keep != 1:
-            combine(out, keep, 0.0, fields[power])
+    def strain(self, at: Sweep, curvatures: Curvatures) -> Array:
+        return sum((convolution_strain(at, term) for term in self.terms), np.zeros((3, 3)))
 
-    def products(self, power: float, fields: Fields) -> list[Product]:
-        """The terms of `add_potential`, in double precision."""
-        return [(1.0, kernel, fields[b]) for (a, b), kernel in self.kernels.items() if a == power]
+    def energies(self, at: Sweep) -> dict[str, float]:
+        energies: dict[str, float] = defaultdict(float)
+        for term in self.terms:
+            energies[term.name] += convolution_energy(at, term, at.mean_density)[0]
+        return energies

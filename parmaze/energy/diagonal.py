@@ -20,40 +20,53 @@ from parmaze.arrays import Array, RadialField, ReciprocalField
 from parmaze.energy.functional import Functional
 from parmaze.energy.hessian import Hessian
 from parmaze.functionals import von_weizsacker
-from parmaze.functionals.shapes import Convolution, Term
+from parmaze.functionals.shapes import DENSITY, ROOT, Convolution, Local, Power, Term
+from parmaze.grid.radial import Radial
 
 _KERNEL = 4
 
 
 def has_exact_diagonal(terms: Sequence[Term]) -> bool:
-    convolutions = [term for term in terms if isinstance(term, Convolution)]
-    return all(term.powers == (1, 1) or term.name == von_weizsacker.NAME for term in convolutions)
+    return all(
+        isinstance(term, Local)
+        or term.name == von_weizsacker.NAME
+        or (isinstance(term, Convolution) and term.powers == (DENSITY, DENSITY))
+        for term in terms
+    )
+
+
+def _kernel(functional: Functional, power: Power) -> RadialField:
+    terms = (term for term in functional.terms if isinstance(term, Convolution) and term.powers == (power, power))
+    kernels = [term.kernel(functional.variable.mean_density) for term in terms]
+    return Radial(functional.grid).set(kernels).whole() if kernels else np.zeros(1)
 
 
 def _fields(functional: Functional, hessian: Hessian) -> dict[tuple[int, int], ReciprocalField]:
     grid = functional.grid
     fields = {(0, 0): grid.to_reciprocal(hessian.pointwise)}
-    if 0.5 in hessian.slopes:
-        w, kernel = hessian.slopes[0.5], functional.convolutions.kernels[0.5, 0.5]
+    if ROOT in hessian.slopes:
+        w, kernel = hessian.slopes[ROOT], _kernel(functional, ROOT)
         fields[0, _KERNEL] = fields[_KERNEL, 0] = grid.to_reciprocal(w * w / 2)
         fields[0, 0] += grid.to_reciprocal(w * grid.to_real(kernel * grid.to_reciprocal(w)))
         fields[0, 0] -= kernel * fields[0, _KERNEL]
-    if hessian.curvatures is not None:
-        for a in range(3):
-            fields[0, a + 1] = fields[a + 1, 0] = grid.to_reciprocal(hessian.curvatures.phi[a])
-            for b in range(a + 1):
-                fields[a + 1, b + 1] = fields[b + 1, a + 1] = grid.to_reciprocal(hessian.curvatures.psi[a, b])
+    for group in (group for part in hessian.curvatures for group in part.get("groups", ())):
+        *slope, a, b, c = group["fields"].reshape(6, *grid.real_shape)
+        for i in range(3):  # Φ = b∇n, and Ψ = a + c ∇n ⊗ ∇n
+            fields[0, i + 1] = fields[i + 1, 0] = fields.get((0, i + 1), 0) + grid.to_reciprocal(b * slope[i])
+            for j in range(i + 1):
+                psi = grid.to_reciprocal(c * slope[i] * slope[j] + a * (i == j))
+                fields[i + 1, j + 1] = fields[j + 1, i + 1] = fields.get((i + 1, j + 1), 0) + psi
     return fields
 
 
 def shake_diagonal(functional: Functional, provisional: Hessian, previous: Hessian) -> RadialField:
     """Re J_αα, from two Hessians in double precision. Its value at G = 0 has no meaning."""
-    grid, kernels = functional.grid, functional.convolutions.kernels
+    grid = functional.grid
     u: list[Array] = [np.ones(1), *(1j * grid.wave_component(a) for a in range(3))]
-    u.append(kernels.get((0.5, 0.5), np.zeros(1)))
+    u.append(_kernel(functional, ROOT))
     left, right = _fields(functional, provisional), _fields(functional, previous)
 
-    direct = kernels[1.0, 1.0]
+    direct = _kernel(functional, DENSITY)
     diagonal = direct * direct
     for fields in (left, right):
         means = grid.team.sum(*(field[0, 0, 0].real * grid.holds_origin for field in fields.values()))

@@ -1,59 +1,106 @@
-"""The energy of the electrons and its gradient, with all terms sharing their transforms.
+"""The sum over shapes: the electrons' energy, gradient, Hessian product and stress, with shared transforms.
 
-Gradients and Hessians are per volume: `gradient` holds the coefficients of δE/δx. For x = n the
-paper's constraint is σ_G = Ω·gradient_G, and its matrix Σ is Ω times the Hessian.
+Gradients and Hessians are per volume: `gradient` holds the coefficients of δE/δx. For x = n the paper's
+constraint is σ_G = Ω·gradient_G, and its matrix Σ is Ω times the Hessian. With f_a the transformed powers,
+
+    H p = (pointwise − shift) p + Σ_a f_a′ · (the change of a's potential) + what the parts add pointwise.
+
+A strain ε leaves the grid's fractional coordinates as they are, takes G to (1 − ε)G, and divides n by 1 + tr ε.
+So dE/dε = (E − ∫ n δE/δn)·1 + what each part adds at fixed n. The core density's share is in `ions.py`.
 """
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from parmaze.arrays import RealField, ReciprocalField
-from parmaze.energy.convolution import ConvolutionSum, Fields
-from parmaze.energy.local import LocalSum
-from parmaze.energy.semilocal import SemilocalSum, subtract_divergence
-from parmaze.energy.table import chain_rule, raise_to
+from parmaze.arrays import Array, RealField, ReciprocalField, compiled
+from parmaze.energy.catalogue import by_shape
+from parmaze.energy.hessian import Hessian
+from parmaze.energy.linear import LinearPart
+from parmaze.energy.part import Need, Part, Setting, Sweep
+from parmaze.energy.powers import Transformed
 from parmaze.energy.variable import Variable
 from parmaze.functionals import von_weizsacker
-from parmaze.functionals.shapes import Convolution, Pointwise, Term
+from parmaze.functionals.shapes import DENSITY, Power, Term
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import add_products
-from parmaze.grid.workspace import Workspace
+from parmaze.grid.radial import add_products, convolve
+from parmaze.grid.vectors import combine
 from parmaze.ions.ions import Ions
 
-if TYPE_CHECKING:
-    from parmaze.energy.hessian import Hessian
+_NO_FIELD = np.zeros(0)
+
+
+class Evaluation(NamedTuple):
+    energy: float
+    """Without the Ewald sum. It is infinite where x is no density."""
+    size: float
+    """The gradient's RMS over space."""
+    excess: float
+    """The relative excess of electrons that x had. It has since been scaled to have none."""
+    strain: Callable[[], Array]
+    """This block's share of dE/dε."""
+
+
+def _transformed(terms: Sequence[Term], setting: Setting) -> list[Power]:
+    wanted = [DENSITY, *(power for part, group in by_shape(terms).items() for power in part.powers(group, setting))]
+    return [power for power in dict.fromkeys(wanted) if power != setting.native]
+
+
+def functional_need(terms: Sequence[Term], setting: Setting) -> Need:
+    parts = Need(*np.sum([part.need(group, setting) for part, group in by_shape(terms).items()], axis=0).tolist())
+    powers = len(_transformed(terms, setting))
+    spare = powers > 1 or parts.hessian > 0
+    return Need(
+        kept=parts.kept + 8 * (1 + setting.root + setting.has_core),
+        hessian=parts.hessian + 4 + 4 * powers,
+        evaluation=16 + 8 * (powers - setting.root) + max(parts.evaluation, 8 * spare),
+        product=8 + 4 * powers + max(parts.product, 4 * (parts.hessian > 0)),
+    )
 
 
 class Functional:
     def __init__(self, grid: Grid, terms: Sequence[Term], ions: Ions, variable: Variable, vacuum: bool) -> None:
-        self.grid, self.terms, self.ions, self.variable, self.vacuum = grid, terms, ions, variable, vacuum
-        pointwise = [term for term in terms if isinstance(term, Pointwise)]
-        with_gradient = [term for term in pointwise if term.uses_gradient]
-        self._local = LocalSum([t for t in pointwise if not t.uses_gradient], variable.root, ions.has_core)
-        self.semilocal = SemilocalSum(grid, with_gradient, variable.root) if with_gradient else None
-        self.convolutions = ConvolutionSum(grid, [t for t in terms if isinstance(t, Convolution)], variable.power)
+        self.grid, self.ions, self.variable, self.vacuum = grid, ions, variable, vacuum
+        self.setting = Setting(variable.root, vacuum, ions.has_core, grid.lean)
+        self._transformed = [Transformed(power, variable.root) for power in _transformed(terms, self.setting)]
+        weights = (term.kernel(1.0).amplitude for term in terms if term.name == von_weizsacker.NAME)  # type: ignore[attr-defined]
+        self.vw_weight: float = sum(weights)
         # A gradient cannot see the Nyquist planes, so without vW's kernel nothing would hold them.
-        self.empty_nyquist = all(term.name != von_weizsacker.NAME for term in terms)
+        self.empty_nyquist = not self.vw_weight
         self.x = grid.new_reciprocal()
         """The coefficients that the solver moves."""
         self.density = grid.new_reciprocal() if variable.root else self.x
         """n_G at the last evaluation."""
-        self.core: RealField | None = None
+        self.core = grid.new_real() if ions.has_core else None
+        self.set_terms(terms)
+
+    def make_parts(self, terms: Sequence[Term]) -> list[Part]:
+        return [part(self.grid, group, self.setting) for part, group in by_shape(terms).items()]
+
+    def set_terms(self, terms: Sequence[Term]) -> None:
+        """They must have the shapes and powers of the first ones."""
+        self.terms, self.parts = terms, [*self.make_parts(terms), LinearPart(self.grid, self.ions, self.setting)]
         self.follow_cell()
 
     def follow_cell(self) -> None:
-        self.convolutions.set_mean_density(self.variable.mean_density)
+        for part in self.parts:
+            part.follow_cell(self.variable.mean_density)
 
     def follow_ions(self) -> None:
-        if self.ions.has_core:
-            self.core = self.ions.core_density()
+        if self.core is not None:
+            self.ions.core_density(self.core)
             if self.vacuum:  # Its ringing would turn the total negative where there is no valence density.
                 np.maximum(self.core, 0, out=self.core)
-            if self.semilocal is not None:
-                self.semilocal.set_core(self.core)
+
+    def new_hessian(self, precision: type = np.float32) -> Hessian:
+        slopes = {f.power: self.grid.new_real(precision) for f in self._transformed}
+        return Hessian(
+            precision, self.grid.new_real(precision), slopes, [p.new_curvatures(precision) for p in self.parts]
+        )
 
     def constrain(self) -> float:
         """Make x a real field with the right number of electrons. Returns the factor that scaled it."""
@@ -62,79 +109,161 @@ class Functional:
             self.grid.clear_nyquist(self.x)
         return self.variable.normalise(self.x)
 
-    def transform_powers(self, x_real: RealField, spare: RealField, work: Workspace) -> Fields:
-        fields = {self.variable.power: self.x}
-        if not self.variable.root and self.density is not self.x:
+    def _begin(
+        self, spare: ReciprocalField, curvature: RealField, powers: Sequence[Transformed], density: bool = True
+    ) -> Sweep:
+        """A sweep with x and these powers, in work arrays. With `density`, n_G goes to its own field."""
+        grid, work = self.grid, self.grid.workspace
+        x_real, real_sum, fields = work.real(), work.real(), {self.setting.native: self.x}
+        spare[...] = self.x
+        grid.backward(spare, x_real)
+        if density and not self.variable.root and self.density is not self.x:
             self.density[...] = self.x
-        for f in self.convolutions.transformed:
-            raise_to(f.exponent, f.table, x_real, 1 / self.grid.points, spare)
-            fields[f.power] = self.density if f.power == 1 else work.reciprocal()
-            self.grid.forward(spare, fields[f.power])
-        return fields
+        for f in powers:
+            f.values(x_real, self.core, 1 / grid.points, real_sum)
+            fields[f.power] = self.density if density and f.power == DENSITY else work.reciprocal()
+            grid.forward(real_sum, fields[f.power])
+        return Sweep(grid, x_real, fields, spare, real_sum, curvature, self.variable.mean_density, self.core)
 
-    def _add_potential(self, power: float, fields: Fields, out: ReciprocalField, keep: float) -> float:
-        """out = keep·out + δE/δ(n^power). Returns that power's share of this block's energy per volume."""
-        quadratic = self.convolutions.products(power, fields)
-        linear = [(1.0, v, s) for v, s in self.ions.potential()] if power == 1 else []
-        overlaps = add_products(out, keep, quadratic + linear, fields[power], self.grid.copies)
-        return sum(overlaps[: len(quadratic)]) / 2 + sum(overlaps[len(quadratic) :])
+    def _potential(self, at: Sweep, power: Power, keep: float) -> tuple[ReciprocalField, float]:
+        """keep·spare + δE/δf of this power, and that power's share of this block's energy per volume."""
+        out, keep = self._with_source(at, power, keep)
+        shares, products = zip(*at.products[power], strict=True) if power in at.products else ((), ())
+        if not products and keep == 1:
+            return out, 0.0
+        return out, float(add_products(self.grid, out, keep, products, at.fields[power]) @ shares)
 
-    def evaluate(self, gradient: ReciprocalField, hessian: "Hessian") -> float:
-        """The energy at x, without the Ewald sum. It is infinite where x is no density.
+    @staticmethod
+    def _with_source(at: Sweep, power: Power, keep: float) -> tuple[ReciprocalField, float]:
+        """The field to add this power's products to, and how much of it to keep."""
+        if power not in at.sources:
+            return at.spare, keep
+        if keep == 0:
+            return at.sources[power], 1.0
+        combine(at.spare, keep, 1.0, at.sources[power])
+        return at.spare, 1.0
 
-        Fills in the gradient, projected to keep the number of electrons, and the Hessian's fields.
-        """
+    @contextmanager
+    def evaluation(self, gradient: ReciprocalField, hessian: Hessian) -> Iterator[Evaluation]:
+        """Fills in the gradient, projected to keep the number of electrons, and the Hessian's fields."""
         grid = self.grid
         with grid.workspace as work:
-            x_real, real_sum = work.real(), work.real()
-            gradient[...] = self.x  # It serves as the spare reciprocal field until the last transform.
-            grid.backward(gradient, x_real)
-            forbidden = not self.variable.is_allowed(x_real)
-            fields = self.transform_powers(x_real, real_sum, work)
-            energy = 0.0
+            at = self._begin(gradient, hessian.pointwise, self._transformed)
+            parts = list(zip(self.parts, hessian.curvatures, strict=True))
+            energy = sum(part.evaluate(at, curvatures) for part, curvatures in parts)
+            for f in self._transformed:
+                with work:
+                    in_g, share = self._potential(at, f.power, 0.0)
+                    potential = work.real() if at.started else at.real_sum
+                    grid.backward(in_g, potential)
+                    f.chain(at.x_real, self.core, potential, hessian.slopes[f.power], hessian.pointwise, at.started)
+                    if at.started:
+                        at.real_sum += potential
+                    energy, at.started = energy + share, True
+            energy += sum(part.finish(at) for part in self.parts)
+            grid.forward(at.pointwise(), gradient)
+            energy += self._potential(at, self.setting.native, 1 / grid.points)[1]
+            if self.empty_nyquist:
+                grid.clear_nyquist(gradient)
+            allowed = self.variable.is_allowed(at.x_real)
+            found = self.variable.settle(gradient, self.x, energy if allowed else math.inf, hessian.shift)
+            hessian.shift = found.shift if math.isfinite(found.shift) else 0.0
 
-            transformed = self.convolutions.transformed
-            further = work.real() if len(transformed) > 1 else real_sum
-            if not transformed:
-                real_sum.fill(0)
-                hessian.pointwise.fill(0)
-            for index, f in enumerate(transformed):
-                potential = further if index else real_sum
-                energy += self._add_potential(f.power, fields, gradient, 0.0)
-                grid.backward(gradient, potential)
-                chain_rule(
-                    f.exponent, f.table, x_real, potential, hessian.slopes[f.power], hessian.pointwise, index > 0
-                )
-                if index:
-                    real_sum += potential
+            def strain() -> Array:
+                at.spare = work.reciprocal()
+                uniform = grid.volume * (energy - found.scaling) * np.eye(3)
+                return sum((part.strain(at, curvatures) for part, curvatures in parts), uniform)
 
-            energy += self._local.add(x_real, self.core, real_sum, hessian.pointwise) / grid.points
-            flux = None
-            if self.semilocal is not None and hessian.curvatures is not None:
-                total, flux = self.semilocal.add(self.x, x_real, real_sum, hessian.pointwise, hessian.curvatures)
-                energy += total / grid.points
-            grid.forward(real_sum, gradient)
-            energy += self._add_potential(self.variable.power, fields, gradient, 1 / grid.points)
-        if flux is not None:
-            subtract_divergence(grid, flux, gradient)
+            total = grid.volume * found.energy if math.isfinite(found.energy) else math.inf
+            yield Evaluation(total, found.size, found.excess, strain)
+
+    def evaluate(self, gradient: ReciprocalField, hessian: Hessian) -> float:
+        with self.evaluation(gradient, hessian) as result:
+            return result.energy
+
+    def apply(
+        self, hessian: Hessian, p: ReciprocalField, out: ReciprocalField, density_change: ReciprocalField | None = None
+    ) -> None:
+        """out = H p, not yet projected. With x = √n, δn_G is computed on the way, and can be kept."""
+        grid, precision, native = self.grid, hessian.precision, self.setting.native
+        with grid.workspace as work:
+            p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
+            out[...] = p
+            grid.backward(out, p_real)
+            for power, slope in hessian.slopes.items():
+                _multiply(slope, p_real, precision(1 / grid.points), spare)
+                own = density_change if power == DENSITY else None
+                fields[power] = work.reciprocal(precision) if own is None else own
+                grid.forward(spare, fields[power])
+            along = Sweep(grid, p_real, fields, out, spare, _NO_FIELD, self.variable.mean_density)
+            for part, curvatures in zip(self.parts, hessian.curvatures, strict=True):
+                part.apply(along, curvatures)
+
+            # p's own array takes the sum. The pointwise factor goes with the first addition, to save a pass.
+            factor, shift = hessian.pointwise, precision(hessian.shift)
+            if along.started or not hessian.slopes:
+                _add_product(None, along.pointwise(), factor, shift, p_real)
+            for index, (power, slope) in enumerate(hessian.slopes.items()):
+                grid.backward(self._change_of_potential(along, power, 0.0), spare)
+                _add_product(slope, spare, None if index or along.started else factor, shift, p_real)
+            grid.forward(p_real, out)
+            self._change_of_potential(along, native, 1 / grid.points)
         if self.empty_nyquist:
-            grid.clear_nyquist(gradient)
-        hessian.shift = self.variable.project(gradient, self.x)
-        energy, forbidden_blocks = grid.team.sum(energy, forbidden)
-        return math.inf if forbidden_blocks or not math.isfinite(energy) else grid.volume * energy
+            grid.clear_nyquist(out)
+
+    def _change_of_potential(self, along: Sweep, power: Power, keep: float) -> ReciprocalField:
+        out, keep = self._with_source(along, power, keep)
+        convolve(self.grid, out, keep, [product for _, product in along.products.get(power, ())])
+        return out
+
+    def energies(self, *groups: Sequence[Part]) -> list[dict[str, float]]:
+        """For each group of parts, this block's share of each term's energy at x."""
+        results: list[dict[str, float]] = [defaultdict(float) for _ in groups]
+        with self.grid.workspace as work:
+            at = self._begin(work.reciprocal(), _NO_FIELD, self._transformed, density=False)
+            for energies, parts in zip(results, groups, strict=True):
+                for name, energy in (item for part in parts for item in part.energies(at).items()):
+                    energies[name] += self.grid.volume * energy
+        return results
+
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        return sum((term.uniform_hessian(q, n) for term in self.terms), np.zeros_like(q))
 
     def real_density(self) -> RealField:
         x_real = self.grid.to_real(self.x)
         return np.square(x_real, out=x_real) if self.variable.root else x_real
 
-    def core_potential(self) -> ReciprocalField | None:
+    def core_potential(self, out: ReciprocalField) -> None:
         """δE/δn_core, through which the core densities push their ions."""
-        if self.core is None:
-            return None
-        x_real, potential = self.grid.to_real(self.x), self.grid.new_real()
-        self._local.add_core_potential(x_real**2 if self.variable.root else x_real, self.core, potential)
-        if self.semilocal is not None:
-            self.semilocal.add_core_potential(self.x, x_real, potential)
-        if self.vacuum:
-            potential[self.core == 0] = 0
-        return self.grid.to_reciprocal(potential)
+        assert self.core is not None
+        with self.grid.workspace as work:
+            at = self._begin(out, _NO_FIELD, [f for f in self._transformed if f.power.with_core], density=False)
+            for part in self.parts:
+                part.add_core_potential(at, at.pointwise())
+            if self.vacuum:
+                at.real_sum *= np.sign(self.core, out=work.real())
+            self.grid.to_reciprocal(at.real_sum, out)
+
+
+@compiled
+def _multiply(a: RealField, b: RealField, scale: float, out: RealField) -> None:
+    x, y, z = a.reshape(-1), b.reshape(-1), out.reshape(-1)
+    for i in range(z.size):
+        z[i] = scale * x[i] * y[i]
+
+
+@compiled
+def _add_product(a: RealField | None, b: RealField, factor: RealField | None, shift: float, out: RealField) -> None:
+    """out = (factor − shift)·out + a·b, where what is None stands for a factor of one."""
+    y, z = b.reshape(-1), out.reshape(-1)
+    if a is not None:
+        x = a.reshape(-1)
+    if factor is not None:
+        w = factor.reshape(-1)
+    for i in range(z.size):
+        old, new = z[i], y[i]
+        if factor is not None:
+            old *= w[i] - shift
+        if a is not None:
+            new *= x[i]
+        z[i] = old + new

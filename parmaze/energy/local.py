@@ -1,37 +1,60 @@
-"""The pointwise terms that need no gradient, summed into one table."""
+"""E = ∫ e(n): all such terms, summed into one table.
+
+Their Hessian is pointwise, and a strain acts on them only through n, so the sum over shapes has both already.
+"""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from parmaze.arrays import Array, RealField
-from parmaze.energy.table import add_local, tabulate
-from parmaze.functionals.shapes import Pointwise
+from parmaze.energy.part import Part, Setting, Sweep
+from parmaze.energy.table import add_local, sum_local, tabulate
+from parmaze.functionals.shapes import Local
+from parmaze.grid.grid import Grid
 
 
-def summed_table(terms: Sequence[Pointwise]) -> Array:
+@lru_cache(maxsize=32)
+def summed_table(terms: tuple[Local, ...]) -> Array:
     def energy_and_potential(n: Array) -> tuple[Array, Array]:
-        results = [term.formula(n, np.zeros_like(n)) for term in terms]
-        return sum((r.e for r in results), 0 * n), sum((r.v_n for r in results), 0 * n)
+        with np.errstate(all="ignore"):  # Some of libxc's formulas fail far from any real density.
+            results = [np.nan_to_num(term.formula(n, np.zeros_like(n))[:2], posinf=0, neginf=0) for term in terms]
+        return sum(results, np.zeros((2, *n.shape)))
 
     return tabulate(energy_and_potential)
 
 
-class LocalSum:
-    """With a core density there are two tables, since only exchange and correlation see it."""
+def grouped(terms: Sequence[Local], has_core: bool, by_name: bool = False) -> dict[tuple[bool, str], tuple[Local, ...]]:
+    """By whether they see a core density, which only exchange and correlation do."""
+    keys = [(term.sees_core and has_core, term.name * by_name) for term in terms]
+    return {key: tuple(term for term, own in zip(terms, keys, strict=True) if own == key) for key in keys}
 
-    def __init__(self, terms: Sequence[Pointwise], root: bool, has_core: bool) -> None:
-        self._root = root
-        groups = {flag: [t for t in terms if (t.sees_core and has_core) == flag] for flag in (False, True)}
-        self._tables = {flag: summed_table(group) for flag, group in groups.items() if group}
 
-    def add(self, x: RealField, core: RealField | None, gradient: RealField, curvature: RealField) -> float:
-        """The sum of e over this block. Its first two derivatives in x are added to the fields."""
-        return sum(
-            add_local(table, x, self._root, core if sees_core else None, gradient, curvature)
-            for sees_core, table in self._tables.items()
-        )
+class LocalPart(Part):
+    def __init__(self, grid: Grid, terms: Sequence[Local], setting: Setting) -> None:
+        super().__init__(grid, terms, setting)
+        self._groups = {core: group for (core, _), group in grouped(terms, setting.has_core).items()}
 
-    def add_core_potential(self, n: RealField, core: RealField | None, potential: RealField) -> None:
-        if True in self._tables:
-            add_local(self._tables[True], n, False, core, potential, np.zeros(n.shape, np.float32))
+    def finish(self, at: Sweep) -> float:
+        root, total = self.setting.root, 0.0
+        for core, group in self._groups.items():
+            total += add_local(
+                summed_table(group), at.x_real, root, at.core if core else None, at.pointwise(), at.curvature
+            )
+        return total / self.grid.points
+
+    def energies(self, at: Sweep) -> dict[str, float]:
+        return {
+            name: sum_local(summed_table(group), at.x_real, self.setting.root, at.core if core else None)
+            / self.grid.points
+            for (core, name), group in grouped(self.terms, self.setting.has_core, by_name=True).items()
+        }
+
+    def add_core_potential(self, at: Sweep, potential: RealField) -> None:
+        if True in self._groups:
+            with self.grid.workspace as work:
+                n = np.square(at.x_real, out=work.real()) if self.setting.root else at.x_real
+                unused = work.real(np.float32)
+                unused.fill(0)
+                add_local(summed_table(self._groups[True]), n, False, at.core, potential, unused)

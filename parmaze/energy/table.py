@@ -95,6 +95,23 @@ def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: 
     return count
 
 
+@compiled
+def _fetch_densities(
+    table: Array, x: Array, root: bool, core: RealField | None, start: int, offsets: Array, rows: Array, pieces: Array
+) -> int:
+    """`_fetch` for the batch of n + core from `start`, where n is x or its square. Returns its length."""
+    count = min(_BLOCK, x.size - start)
+    for i in range(count):
+        at = np.uint64(start + i)
+        offsets[i] = x[at] * x[at] if root else x[at]
+    if core is not None:
+        extra = core.reshape(-1)
+        for i in range(count):
+            offsets[i] += extra[np.uint64(start + i)]
+    _fetch(table, count, offsets, rows, pieces)
+    return count
+
+
 @inlined
 def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
     """The value and two derivatives, by Horner's rule."""
@@ -120,18 +137,10 @@ def add_local(
 ) -> float:
     """Σ e(n + core), where n is `field` or its square. Adds ∂e/∂field and ∂²e/∂field²."""
     x, g, h = field.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
-    if core is not None:
-        extra = core.reshape(-1)
     offsets, rows, pieces = _buffers()
     sums = np.zeros(x.size // _BLOCK // 256 + 1)  # Summing in stages keeps round-off small on large grids.
     for start in range(0, x.size, _BLOCK):
-        count = min(_BLOCK, x.size - start)
-        for i in range(count):
-            at = np.uint64(start + i)
-            offsets[i] = x[at] * x[at] if root else x[at]
-            if core is not None:
-                offsets[i] += extra[at]
-        _fetch(table, count, offsets, rows, pieces)
+        count = _fetch_densities(table, x, root, core, start, offsets, rows, pieces)
         block = 0.0
         for i in range(count):
             at = np.uint64(start + i)
@@ -140,6 +149,20 @@ def add_local(
             first, second = (2 * x[at] * v, 4 * x[at] * x[at] * f + 2 * v) if root else (v, f)
             g[at] += first
             h[at] += second
+        sums[start // _BLOCK // 256] += block
+    return sums.sum()
+
+
+@compiled
+def sum_local(table: Array, field: RealField, root: bool, core: RealField | None) -> float:
+    """Σ e(n + core) alone."""
+    x = field.reshape(-1)
+    offsets, rows, pieces = _buffers()
+    sums = np.zeros(x.size // _BLOCK // 256 + 1)
+    for start in range(0, x.size, _BLOCK):
+        block = 0.0
+        for i in range(_fetch_densities(table, x, root, core, start, offsets, rows, pieces)):
+            block += _evaluate(offsets, pieces, i)[0]
         sums[start // _BLOCK // 256] += block
     return sums.sum()
 
@@ -194,3 +217,19 @@ def chain_rule(
                 w[at] = first
                 h[at] = (h[at] if add else 0) + second * by_f
                 u[at] = first * by_f
+
+
+@compiled
+def add_power(
+    table: Array, field: RealField, weight: float, slope: RealField, gradient: RealField, curvature: RealField
+) -> None:
+    """For the table's f(|field|): slope = f′, and gradient and curvature gain weight·f′ and weight·f″."""
+    x, w, g, h = field.reshape(-1), slope.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
+    offsets, rows, pieces = _buffers()
+    for start in range(0, x.size, _BLOCK):
+        for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
+            at = np.uint64(start + i)
+            _, first, second = _evaluate(offsets, pieces, i)
+            w[at] = first = math.copysign(1.0, x[at]) * first
+            g[at] += weight * first
+            h[at] += weight * second

@@ -7,10 +7,25 @@ in a large cell. Both keep the number of electrons exact.
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from parmaze.arrays import RealField, ReciprocalField
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import combine
+from parmaze.grid.vectors import combine, overlap, subtract_and_overlap
+
+
+class Settled(NamedTuple):
+    """An evaluation, summed over the ranks."""
+
+    energy: float
+    """Per volume."""
+    size: float
+    """The projected gradient's RMS."""
+    shift: float
+    """The multiple of x that the projection took off, which is 2μ for x = √n."""
+    scaling: float
+    """This block's share of the mean of n·δE/δn."""
+    excess: float = 0.0
 
 
 class Variable(ABC):
@@ -28,10 +43,13 @@ class Variable(ABC):
     def mean_density(self) -> float:
         return self._electrons / self._grid.volume
 
+    def slope_at(self, n: float) -> float:
+        """dn/dx."""
+        return n ** (1 - self.power) / self.power
+
     @property
     def uniform_slope(self) -> float:
-        """dn/dx in the uniform gas."""
-        return self.mean_density ** (1 - self.power) / self.power
+        return self.slope_at(self.mean_density)
 
     def set_uniform(self, x: ReciprocalField) -> None:
         x.fill(0)
@@ -47,6 +65,13 @@ class Variable(ABC):
 
         Returns the multiple of x that this took off, which is 2μ for a gradient in √n.
         """
+
+    def clear_count(self, direction: ReciprocalField) -> None:  # noqa: B027
+        """As much of `project` as needs no reduction."""
+
+    @abstractmethod
+    def settle(self, gradient: ReciprocalField, x: ReciprocalField, energy: float, guess: float) -> Settled:
+        """Project the gradient, in the one reduction that also sums this block's energy. `guess` is the last shift."""
 
     @abstractmethod
     def is_allowed(self, x_real: RealField) -> bool:
@@ -70,6 +95,16 @@ class Density(Variable):
         self._grid.set_origin(direction, 0)
         return 0.0
 
+    def clear_count(self, direction: ReciprocalField) -> None:
+        self._grid.set_origin(direction, 0)
+
+    def settle(self, gradient: ReciprocalField, x: ReciprocalField, energy: float, guess: float) -> Settled:
+        grid = self._grid
+        scaling = self.mean_density * gradient[0, 0, 0].real * grid.holds_origin
+        grid.set_origin(gradient, 0)
+        energy, square = grid.team.sum(energy, overlap(gradient, gradient, grid.copies))
+        return Settled(energy, math.sqrt(square), 0.0, scaling)
+
     def is_allowed(self, x_real: RealField) -> bool:
         return bool(x_real.min() > 0)
 
@@ -91,6 +126,21 @@ class RootDensity(Variable):
         multiple = self._grid.dot(direction, x) / self.mean_density
         combine(direction, 1.0, -multiple, x)
         return multiple
+
+    def settle(self, gradient: ReciprocalField, x: ReciprocalField, energy: float, guess: float) -> Settled:
+        """x may be slightly off the sphere. It is put back, and the energy follows to first order."""
+        grid, mean = self._grid, self.mean_density
+        # With the guess taken off first, the projected gradient's size is no small difference of large sums.
+        energy, square, along, count = grid.team.sum(energy, *subtract_and_overlap(gradient, guess, x, grid.copies))
+        rest, excess = along / count, count / mean - 1
+        combine(gradient, 1.0, -rest, x)
+        if abs(excess) > 1e-14:
+            combine(x, 0.0, math.sqrt(mean / count), x)
+        projected = square - rest * along
+        if not projected > 1e-10 * square:
+            projected = grid.dot(gradient, gradient)
+        scaling = (guess + rest) * count / 2
+        return Settled(energy - scaling * excess, math.sqrt(projected), guess + rest, scaling / grid.team.size, excess)
 
     def is_allowed(self, x_real: RealField) -> bool:
         return True

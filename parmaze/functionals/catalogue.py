@@ -1,54 +1,83 @@
 """The functionals by name."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from parmaze.errors import InputError
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.extended_wang_teter import EXT_WT
 from parmaze.functionals.hartree import HARTREE
+from parmaze.functionals.huang_carter import HC, REVHC
+from parmaze.functionals.kinetic import Given, Kinetic, Parameter
 from parmaze.functionals.libxc import libxc_term
-from parmaze.functionals.luo_karasiev_trickey import luo_karasiev_trickey
-from parmaze.functionals.mi_genova_pavanello import mi_genova_pavanello
-from parmaze.functionals.shapes import Parameters, Term
-from parmaze.functionals.thomas_fermi import THOMAS_FERMI
-from parmaze.functionals.von_weizsacker import von_weizsacker
-from parmaze.functionals.wang_govind_carter import wang_govind_carter
-from parmaze.functionals.wang_teter import wang_teter
+from parmaze.functionals.luo_karasiev_trickey import LKT
+from parmaze.functionals.mi_genova_pavanello import MGP
+from parmaze.functionals.shapes import Term
+from parmaze.functionals.thomas_fermi import TFVW
+from parmaze.functionals.vt84f import VT84F
+from parmaze.functionals.wang_govind_carter import WGC
+from parmaze.functionals.wang_teter import PERROT, SM, WT
+from parmaze.functionals.wang_teter_exp import WT_EXP
+from parmaze.functionals.xu_wang_ma import XWM
 
-
-class Kinetic(NamedTuple):
-    pauli: Callable[[Parameters, float], Sequence[Term]]
-    """The terms beside von Weizsäcker's, from the parameters and the number of electrons."""
-    parameters: tuple[str, ...] = ()
-    survives_vacuum: bool = True
-    """False where a kernel acts on n^½ or a lower power, which drives √n through zero in vacuum."""
-
-
-_KERNEL = ("alpha", "beta", "reference_density")
-KINETIC = {
-    "tfvw": Kinetic(lambda p, _: [THOMAS_FERMI]),
-    "perrot": Kinetic(lambda p, _: [THOMAS_FERMI, wang_teter(p, 1.0)], ("reference_density",)),
-    "wt": Kinetic(lambda p, _: [THOMAS_FERMI, wang_teter(p, 5 / 6)], _KERNEL),
-    "sm": Kinetic(lambda p, _: [THOMAS_FERMI, wang_teter(p, 0.5)], ("reference_density",), survives_vacuum=False),
-    "wgc": Kinetic(lambda p, _: [THOMAS_FERMI, *wang_govind_carter(p)], (*_KERNEL, "gamma"), survives_vacuum=False),
-    "mgp": Kinetic(lambda p, n: [THOMAS_FERMI, *mi_genova_pavanello(p, n)], ("mgp_a", "mgp_b", "reference_density")),
-    "lkt": Kinetic(lambda p, _: [luo_karasiev_trickey(p)], ("lkt_a",)),
+KINETIC: dict[str, Kinetic] = {
+    "tfvw": TFVW,
+    "perrot": PERROT,
+    "wt": WT,
+    "sm": SM,
+    "wgc": WGC,
+    "mgp": MGP,
+    "xwm": XWM,
+    "wt-exp": WT_EXP,
+    "ext-wt": EXT_WT,
+    "hc": HC,
+    "revhc": REVHC,
+    "lkt": LKT,
+    "vt84f": VT84F,
 }
-XC = {"lda": ("lda_x", "lda_c_pz"), "pbe": ("gga_x_pbe", "gga_c_pbe")}
+XC = {
+    "lda": ("lda_x", "lda_c_pz"),
+    "pbe": ("gga_x_pbe", "gga_c_pbe"),
+    "pbesol": ("gga_x_pbe_sol", "gga_c_pbe_sol"),
+    "revpbe": ("gga_x_pbe_r", "gga_c_pbe"),
+    "rpbe": ("gga_x_rpbe", "gga_c_pbe"),
+    "pw91": ("gga_x_pw91", "gga_c_pw91"),
+    "am05": ("gga_x_am05", "gga_c_am05"),
+    "blyp": ("gga_x_b88", "gga_c_lyp"),
+}
 
 
-def make_terms(kinetic: Sequence[str], xc: Sequence[str], parameters: Parameters, electrons: float) -> list[Term]:
-    """Every term that depends on the density alone. libxc's kinetic ones get vW only if it is given a weight."""
+def declared_parameters() -> dict[str, dict[Parameter, list[str]]]:
+    """By key: each declaration of it, and the functionals that make it. `vw_weight` belongs to all."""
+    found: dict[str, dict[Parameter, list[str]]] = {von_weizsacker.WEIGHT.name: {von_weizsacker.WEIGHT: []}}
+    for name, kinetic in KINETIC.items():
+        for parameter in kinetic.parameters:
+            found.setdefault(parameter.name, {}).setdefault(parameter, []).append(name)
+    return found
+
+
+def _check(kinetic: Sequence[str], xc: Sequence[str], given: Given) -> None:
     for key, names, table in (("kinetic", kinetic, KINETIC), ("xc", xc, XC)):
         if len(set(names)) < len(names) or (len(names) > 1 and any(name in table for name in names)):
             raise InputError(f"functional.{key}: a list must hold different libxc names, and nothing else")
-    named = KINETIC.get(kinetic[0])
-    for key, value in asdict(parameters).items():
-        if value is not None and key not in ("vw_weight", *(named.parameters if named else ())):
-            users = ", ".join(name for name, entry in KINETIC.items() if key in entry.parameters)
-            raise InputError(f"functional.{key} is a parameter of {users}, not of {' + '.join(kinetic)}")
-    terms: list[Term] = [HARTREE]
-    terms += named.pauli(parameters, electrons) if named else [libxc_term(n, True, tuple(KINETIC)) for n in kinetic]
-    if parameters.vw_weight or (named and parameters.vw_weight is None):
-        terms.append(von_weizsacker(parameters))
-    return terms + [libxc_term(name, False, tuple(XC)) for name in XC.get(xc[0], xc)]
+    for key, declarations in declared_parameters().items():
+        users = [name for names in declarations.values() for name in names]
+        if given.values.get(key) is not None and users and kinetic[0] not in users:
+            raise InputError(f"functional.{key} is a parameter of {', '.join(users)}, not of {' + '.join(kinetic)}")
+
+
+def make_terms(kinetic: Sequence[str], xc: Sequence[str], given: Given) -> list[Term]:
+    """Every term that depends on the density alone. libxc's kinetic ones get vW only if it is given a weight."""
+    named, weight = KINETIC.get(kinetic[0]), given[von_weizsacker.WEIGHT]
+    terms: list[Term] = [HARTREE, *(libxc_term(n, True, 0.0, tuple(KINETIC)) for n in kinetic if n not in KINETIC)]
+    _check(kinetic, xc, given)
+    if given.temperature and not (named and named.hot):
+        raise InputError(
+            f"{' + '.join(kinetic)} has no free-energy form, so it cannot take functional.temperature; "
+            f"use one of {', '.join(name for name, entry in KINETIC.items() if entry.hot)}"
+        )
+    if named:
+        terms += named.terms(given)
+        weight = 1.0 if weight is None else weight
+    if weight:
+        terms.append(von_weizsacker.von_weizsacker(weight))
+    return terms + [libxc_term(name, False, given.temperature, tuple(XC)) for name in XC.get(xc[0], xc)]

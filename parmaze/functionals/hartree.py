@@ -3,11 +3,8 @@
 import math
 
 from parmaze.arrays import inverse_square
-from parmaze.functionals.shapes import Convolution
+from parmaze.functionals.shapes import Convolution, Power
+from parmaze.radial import Kernel, Profile
 
-HARTREE = Convolution(
-    "hartree",
-    (1.0, 1.0),
-    kernel=lambda q, _: 4 * math.pi * inverse_square(q),
-    slope=lambda q, _: -8 * math.pi * inverse_square(q),
-)
+_COULOMB = Kernel(Profile(inverse_square), 4 * math.pi)
+HARTREE = Convolution("hartree", (Power(1.0), Power(1.0)), lambda _: _COULOMB)

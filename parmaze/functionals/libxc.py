@@ -1,13 +1,14 @@
 """Any LDA or GGA of libxc by name, exchange-correlation or kinetic: E = ∫ n ε(n, |∇n|²)."""
 
-import difflib
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
 from parmaze.functionals import libxc_ctypes
-from parmaze.functionals.shapes import Derivatives, Pointwise
+from parmaze.functionals.shapes import Derivatives, Local, Semilocal
+from parmaze.vocabulary import suggestion
 
 _KINETIC = 3
 _ENERGY_AND_TWO_DERIVATIVES, _THREE_DIMENSIONS, _NONLOCAL_CORRELATION = 0b111, 1 << 7, 1 << 10
@@ -36,15 +37,22 @@ def binding() -> Binding:
     return Binding("ctypes", libxc_ctypes.LibXCFunctional, libxc_ctypes)
 
 
-def libxc_term(name: str, kinetic: bool, short_names: tuple[str, ...] = ()) -> Pointwise:
+def is_thermal(name: str) -> bool:
+    """Whether this functional of libxc takes the electrons' temperature."""
+    xc = binding()
+    return (
+        name in xc.util.xc_available_functional_names()
+        and "T" in xc.functional(name, "unpolarized").get_ext_param_names()
+    )
+
+
+@lru_cache(maxsize=32)
+def libxc_term(name: str, kinetic: bool, temperature: float = 0.0, short_names: tuple[str, ...] = ()) -> Local:
     key, xc = "functional.kinetic" if kinetic else "functional.xc", binding()
     known = xc.util.xc_available_functional_names()
     if name not in known:
-        near = difflib.get_close_matches(name, [*short_names, *known], 1)
-        raise InputError(
-            f"{key}: unknown functional '{name}'"
-            + (f"; did you mean '{near[0]}'?" if near else f"; use {', '.join(short_names)} or libxc names")
-        )
+        advice = suggestion(key, name, [*short_names, *known]) or f"use {', '.join(short_names)} or libxc names"
+        raise InputError(f"{key}: unknown functional '{name}'; {advice}")
     if not name.startswith(("lda_", "gga_")):
         raise InputError(f"{key}: '{name}' needs orbitals or a Laplacian; only LDAs and GGAs can be used")
     functional = xc.functional(name, "unpolarized")
@@ -55,6 +63,10 @@ def libxc_term(name: str, kinetic: bool, short_names: tuple[str, ...] = ()) -> P
         raise InputError(f"{key}: this libxc lacks the energy or the second derivatives of '{name}'")
     if ~flags & _THREE_DIMENSIONS or flags & _NONLOCAL_CORRELATION:
         raise InputError(f"{key}: '{name}' is not a semilocal functional in three dimensions")
+    parameters = functional.get_ext_param_names()
+    if temperature and "T" in parameters:
+        values = zip(parameters, functional.get_ext_param_default_values(), strict=True)
+        functional.set_ext_params([temperature if parameter == "T" else value for parameter, value in values])
     gga = name.startswith("gga_")
     outputs = ["zk", "vrho", "v2rho2"] + (["vsigma", "v2rhosigma", "v2sigma2"] if gga else [])
 
@@ -64,4 +76,4 @@ def libxc_term(name: str, kinetic: bool, short_names: tuple[str, ...] = ()) -> P
         per_electron, *derivatives = (result[output].reshape(n.shape) for output in outputs)
         return Derivatives(n * per_electron, *derivatives)
 
-    return Pointwise("kinetic" if kinetic else "xc", formula, uses_gradient=gga, sees_core=not kinetic)
+    return (Semilocal if gga else Local)("kinetic" if kinetic else "xc", formula, sees_core=not kinetic)

@@ -9,7 +9,7 @@ import os
 import sys
 import weakref
 from contextlib import suppress
-from ctypes import c_char_p, c_int, c_size_t, c_void_p
+from ctypes import c_char_p, c_double, c_int, c_size_t, c_void_p
 from functools import cache
 from typing import Any
 
@@ -30,6 +30,10 @@ _SIGNATURES: dict[str, tuple[type | None, list[Any]]] = {
     "xc_func_get_info": (c_void_p, [c_void_p]),
     "xc_func_info_get_kind": (c_int, [c_void_p]),
     "xc_func_info_get_flags": (c_int, [c_void_p]),
+    "xc_func_info_get_n_ext_params": (c_int, [c_void_p]),
+    "xc_func_info_get_ext_params_name": (c_char_p, [c_void_p, c_int]),
+    "xc_func_info_get_ext_params_default_value": (c_double, [c_void_p, c_int]),
+    "xc_func_set_ext_params": (None, [c_void_p, c_void_p]),
     "xc_lda_exc_vxc_fxc": (None, [c_void_p, c_size_t] + [c_void_p] * 4),
     "xc_gga_exc_vxc_fxc": (None, [c_void_p, c_size_t] + [c_void_p] * 8),
 }
@@ -83,6 +87,18 @@ class LibXCFunctional:
 
     def get_flags(self) -> int:
         return library().xc_func_info_get_flags(self._info)
+
+    def get_ext_param_names(self) -> list[str]:
+        count = library().xc_func_info_get_n_ext_params(self._info)
+        return [library().xc_func_info_get_ext_params_name(self._info, i).decode() for i in range(count)]
+
+    def get_ext_param_default_values(self) -> list[float]:
+        count = library().xc_func_info_get_n_ext_params(self._info)
+        return [library().xc_func_info_get_ext_params_default_value(self._info, i) for i in range(count)]
+
+    def set_ext_params(self, values: list[float]) -> None:
+        array = np.array(values, float)
+        library().xc_func_set_ext_params(self._pointer, array.ctypes.data)
 
     def compute(self, inputs: dict[str, Array], do_fxc: bool) -> dict[str, Array]:
         if "sigma" in inputs:

@@ -4,17 +4,10 @@ With η = q/2k_F and F = ½ + (1−η²)/(4η) ln|(1+η)/(1−η)|, the part of 
 Thomas-Fermi and von Weizsäcker miss is (π²/k_F) R(η), where R = 1/F − 1 − 3η². R(0) = 0.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from parmaze.arrays import Array
-from parmaze.functionals.shapes import NONLOCAL, Convolution
-
-Profile = Callable[[Array, int], Array]
-"""A function of η for nu = 0, and η times its derivative for nu = 1."""
 
 _SERIES_ABOVE, _SERIES_BELOW = 3.0, 0.05
 
@@ -45,16 +38,3 @@ def remainder(eta: Array, nu: int = 0) -> Array:
     middle = 1 / f - 1 - 3 * x * x if nu == 0 else ((1 + x * x) * logarithm - 0.5) / f**2 - 6 * x * x
     result[~(small | large)] = middle
     return result
-
-
-def scaled_convolution(
-    powers: tuple[float, float], factor: float, profile: Profile, reference: float | None
-) -> Convolution:
-    """The term with K = factor · n₀^(5/3 − a − b) · profile(q/2k_F), at the reference or mean density n₀."""
-    degree = 5 / 3 - sum(powers)
-
-    def kernel(q: Array, mean: float, nu: int = 0) -> Array:
-        density = reference or mean
-        return factor * density**degree * profile(q / (2 * (3 * math.pi**2 * density) ** (1 / 3)), nu)
-
-    return Convolution(NONLOCAL, powers, kernel, lambda q, mean: kernel(q, mean, 1), None if reference else degree)

@@ -1,17 +1,28 @@
-"""The two shapes that a density term can have. The third, the ions' potential, is linear.
+"""The shapes that a density term can have. A functional only states its formula in them.
 
-A functional only states its formula. Gradient, Hessian product and stress are written once a shape.
+Gradient, Hessian product and stress are written once a shape, in `energy/`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from parmaze.arrays import Array
+from parmaze.functionals.jets import Jet, variables
+from parmaze.radial import Kernel, Profile
+
+NONLOCAL = "nonlocal_kinetic"
+
+
+def fermi_wave_number(n: float) -> float:
+    return float((3 * math.pi**2 * n) ** (1 / 3))
 
 
 class Derivatives(NamedTuple):
-    """An energy per volume e(n, ς), with ς = |∇n|², and its derivatives as the paper's Appendix A names them."""
+    """A function e(n, ς), with ς = |∇n|², and its derivatives as the paper's Appendix A names them."""
 
     e: Array
     v_n: Array
@@ -21,54 +32,102 @@ class Derivatives(NamedTuple):
     f_ss: Array | float = 0.0
 
 
-@dataclass(frozen=True)
-class Pointwise:
-    """E = ∫ e(n, ς). Exchange and correlation see the core density too."""
+Formula = Callable[[Array, Array], Derivatives]
 
+
+def differentiated(function: Callable[[Jet, Jet], Jet]) -> Formula:
+    """The formula of a function of n and s², where s = |∇n|/(2k_F n) is the reduced gradient."""
+
+    def formula(density: Array, sigma: Array) -> Derivatives:
+        n, square = variables([density, sigma])
+        e = function(n, square * n ** (-8 / 3) / (4 * (3 * math.pi**2) ** (2 / 3)))
+        return Derivatives(e.value, e.first[0], e.second[0, 0], e.first[1], e.second[0, 1], e.second[1, 1])
+
+    return formula
+
+
+class Power(NamedTuple):
+    """A function of the density that is transformed: n^exponent, times `damping(n)` if there is one."""
+
+    exponent: float
+    damping: Callable[[Jet], Jet] | None = None
+    with_core: bool = False
+    """Whether n includes the core density."""
+
+
+DENSITY, ROOT = Power(1.0), Power(0.5)
+
+
+@dataclass(frozen=True)
+class Term:
     name: str
-    formula: Callable[[Array, Array], Derivatives]
-    uses_gradient: bool = False
+
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        """δ²E/δn² of a uniform gas of density n, which is diagonal in G."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Local(Term):
+    """E = ∫ e(n). Exchange and correlation see the core density too."""
+
+    formula: Formula
     sees_core: bool = False
 
-
-Kernel = Callable[[Array, float], Array]
-"""A function of q = |G| and of the cell's mean density."""
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        # Not at ς = 0 exactly, where some of libxc's formulas are singular.
+        d = self.formula(np.array([n]), np.array([1e-3 * n ** (8 / 3)]))
+        return np.nan_to_num(d.f_nn + 2 * d.v_s * q * q)
 
 
 @dataclass(frozen=True)
-class Convolution:
-    """E = (Ω/2) Σ_G K(G) Re[(n^a)_G* (n^b)_G], with (a, b) = `powers` (the paper's Appendix B)."""
-
-    name: str
-    powers: tuple[float, float]
-    kernel: Kernel
-    slope: Kernel
-    """q dK/dq."""
-    degree: float | None = None
-    """K = n̄^degree k(q/k_F), or None if K does not depend on the mean density n̄."""
+class Semilocal(Local):
+    """E = ∫ e(n, ς)."""
 
 
-Term = Pointwise | Convolution
-NONLOCAL = "nonlocal_kinetic"
+@dataclass(frozen=True)
+class Convolution(Term):
+    """E = (Ω/2) Σ_G K(G) Re[a_G* b_G], with a and b two powers of n (the paper's Appendix B)."""
+
+    powers: tuple[Power, Power]
+    kernel: Callable[[float], Kernel]
+    """From the cell's mean density."""
+
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        a, b = (power.exponent for power in self.powers)
+        return a * b * n ** (a + b - 2) * self.kernel(n)(q)
+
+
+@dataclass(frozen=True)
+class Coupled(Term):
+    """E = Ω·outer(means, T/Ω): a function of the means of a few powers of n, and of one convolution T."""
+
+    exponents: tuple[float, ...]
+    convolution: Convolution
+    outer: Callable[[Sequence[Jet], Jet], Jet]
+    density: Callable[[Sequence[Jet]], Jet] | None = None
+    """From the means: what stands in the kernel for the cell's mean density."""
+
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        return self.convolution.uniform_hessian(q, n)
+
+
+@dataclass(frozen=True)
+class Adaptive(Term):
+    """E = ∫ A(r) Σ_G ω(|G|/Ξ(r)) b_G exp(iG·r): a kernel whose scale follows n and ς at one of its ends."""
+
+    amplitude: Callable[[Jet, Jet], Jet]
+    """A, from n and s²."""
+    scale: Callable[[Jet, Jet], Jet]
+    """Ξ, from n and s²."""
+    profile: Profile
+    power: Power
+    like: Convolution
+    """A term with the same response in the uniform gas."""
+
+    def uniform_hessian(self, q: Array, n: float) -> Array:
+        return self.like.uniform_hessian(q, n)
 
 
 def is_nonlocal(terms: Sequence[Term]) -> bool:
     return any(term.name == NONLOCAL for term in terms)
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """What a user can set in a kinetic functional. None stands for the published value."""
-
-    vw_weight: float | None = None
-    alpha: float | None = None
-    beta: float | None = None
-    gamma: float | None = None
-    reference_density: float | None = None
-    lkt_a: float | None = None
-    mgp_a: float | None = None
-    mgp_b: float | None = None
-
-
-def or_default(value: float | None, default: float) -> float:
-    return default if value is None else value

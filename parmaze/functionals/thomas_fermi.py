@@ -1,18 +1,29 @@
-"""E = C ∫ n^(5/3), with C = (3/10)(3π²)^(2/3)."""
+"""E = C ∫ n^(5/3), with C = (3/10)(3π²)^(2/3). With hot electrons, F = C ∫ n^(5/3) κ(t)."""
 
 import math
+from functools import lru_cache
 
-import numpy as np
+from parmaze.functionals.fermi_gas import fermi_gas
+from parmaze.functionals.jets import Jet
+from parmaze.functionals.kinetic import Given, Kinetic, Parameter
+from parmaze.functionals.shapes import Local, differentiated
+from parmaze.kinds import Number
 
-from parmaze.arrays import Array
-from parmaze.functionals.shapes import Derivatives, Pointwise
-
+NAME = "thomas_fermi"
 C_TF = 0.3 * (3 * math.pi**2) ** (2 / 3)
+TF_WEIGHT = Parameter("tf_weight", Number("non-negative", 100), "Weight of the Thomas-Fermi term", 1.0)
 
 
-def _formula(n: Array, _: Array) -> Derivatives:
-    root = np.cbrt(n)
-    return Derivatives(C_TF * n * root**2, 5 / 3 * C_TF * root**2, 10 / 9 * C_TF / root)
+@lru_cache(maxsize=8)
+def _term(weight: float, temperature: float) -> Local:
+    def energy(n: Jet, _: Jet) -> Jet:
+        return weight * C_TF * n ** (5 / 3) * (fermi_gas(n, temperature).kappa if temperature else 1.0)
+
+    return Local(NAME, differentiated(energy))
 
 
-THOMAS_FERMI = Pointwise("thomas_fermi", _formula)
+def thomas_fermi(given: Given) -> Local:
+    return _term(given[TF_WEIGHT], given.temperature)
+
+
+TFVW = Kinetic(lambda given: [thomas_fermi(given)], (TF_WEIGHT,), hot=True)

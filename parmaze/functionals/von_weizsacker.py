@@ -1,10 +1,18 @@
 """E = (λ/2) ∫ |∇√n|² = (Ω/2) Σ λG² |(√n)_G|², with weight λ. G = 0 adds nothing."""
 
-from parmaze.functionals.shapes import Convolution, Parameters, or_default
+import numpy as np
+
+from parmaze.functionals.kinetic import Parameter
+from parmaze.functionals.shapes import Convolution, Power
+from parmaze.kinds import Number
+from parmaze.radial import Kernel, Profile
 
 NAME = "von_weizsacker"
+WEIGHT = Parameter(
+    "vw_weight", Number("non-negative", 100), "Weight of von Weizsäcker's term: 1, or 0 beside libxc names"
+)
+_SQUARE = Profile(np.square)
 
 
-def von_weizsacker(parameters: Parameters) -> Convolution:
-    weight = or_default(parameters.vw_weight, 1.0)
-    return Convolution(NAME, (0.5, 0.5), lambda q, _: weight * q * q, lambda q, _: 2 * weight * q * q)
+def von_weizsacker(weight: float) -> Convolution:
+    return Convolution(NAME, (Power(0.5), Power(0.5)), lambda _: Kernel(_SQUARE, weight))

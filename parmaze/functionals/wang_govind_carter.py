@@ -1,75 +1,66 @@
 """Wang, Govind and Carter's density-dependent kernel, Phys. Rev. B 60, 16350 (1999).
 
 E = C_TF ∫∫ n^α(r) w(ξ, r − r′) n^β(r′), where ξ^γ is the mean of k_F^γ at r and r′. With D = η d/dη,
-Lindhard's response requires D²w + (γ − 6(α+β)) Dw + 36αβ w = 20 n₀^(5/3−α−β) R(η), and w(0) = 0.
+Lindhard's response requires D²w + (γ − 6(α+β)) Dw + 36αβ w = 20 n₀^(5/3−α−β) G(η).
 
-w is expanded to second order in θ = n/n₀ − 1 at both points. Multiplied out, that is six
-convolutions between powers of n.
+w is expanded to second order in θ = n/n₀ − 1 at both points. Multiplied out, that is six convolutions
+between powers of n. In vacuum n^β is damped, since its potential would diverge there.
 """
 
 import math
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
-from parmaze.functionals.lindhard import remainder, scaled_convolution
-from parmaze.functionals.shapes import Convolution, Parameters, or_default
-from parmaze.functionals.thomas_fermi import C_TF
-from parmaze.potentials.pseudopotential import Radial
+from parmaze.functionals.inward import integrate_inward
+from parmaze.functionals.kinetic import Given, Kinetic, Parameter
+from parmaze.functionals.lindhard import remainder
+from parmaze.functionals.response import REFERENCE, scaled_convolution, vacuum_damping
+from parmaze.functionals.shapes import Power, Term
+from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
+from parmaze.kinds import Number
+from parmaze.radial import Profile
 
-_LOG_RANGE = 10.0
-
-
-def _solve(damping: float, stiffness: float) -> Radial:
-    """(w, Dw) against ln η. The free solutions grow with η, so integrating inward removes them."""
-    from scipy.interpolate import CubicHermiteSpline
-
-    # Points crowd towards η = 1, where R has an infinite slope.
-    t = np.sinh(np.linspace(-1, 1, 6001) * math.asinh(_LOG_RANGE / 0.01)) * 0.01
-    source = (20 * remainder(np.exp(t))).tolist()
-    halfway = (20 * remainder(np.exp((t[1:] + t[:-1]) / 2))).tolist()
-
-    def rate(y: complex, drive: float) -> complex:
-        """The equation for w + i Dw: two numbers are quicker as one complex than as an array."""
-        return complex(y.imag, drive - damping * y.imag - stiffness * y.real)
-
-    path = [complex(source[-1] / stiffness)]
-    for i, h in reversed(list(enumerate((-np.diff(t)).tolist()))):  # Runge-Kutta, on the spline's own mesh
-        y = path[-1]
-        k1 = rate(y, source[i + 1])
-        k2 = rate(y + h / 2 * k1, halfway[i])
-        k3 = rate(y + h / 2 * k2, halfway[i])
-        path.append(y + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(y + h * k3, source[i])))
-    values = np.array(path[::-1])
-    rates = np.array([rate(y, drive) for y, drive in zip(path[::-1], source, strict=True)])
-    return CubicHermiteSpline(t, values.view(float).reshape(-1, 2), rates.view(float).reshape(-1, 2))
+ALPHA = Parameter("alpha", Number(most=3), "First exponent", (5 + math.sqrt(5)) / 6)
+BETA = Parameter("beta", Number(most=3), "Second exponent", (5 - math.sqrt(5)) / 6)
+GAMMA = Parameter("gamma", Number(), "Averaging exponent", 2.7)
 
 
-def wang_govind_carter(parameters: Parameters) -> list[Convolution]:
-    alpha = or_default(parameters.alpha, (5 + math.sqrt(5)) / 6)
-    beta = or_default(parameters.beta, (5 - math.sqrt(5)) / 6)
-    gamma = or_default(parameters.gamma, 2.7)
+@lru_cache(maxsize=8)
+def _profiles(alpha: float, beta: float, gamma: float, weight: float) -> dict[tuple[int, int], Profile]:
+    """By the powers of n/n₀ that they multiply at the two points."""
     damping, stiffness = gamma - 6 * (alpha + beta), 36 * alpha * beta
     if damping >= 0:
         raise InputError(f"functional.gamma must be below 6(alpha + beta) = {6 * (alpha + beta):g}")
-    table = _solve(damping, stiffness)
+    solution = integrate_inward((stiffness, damping), 20.0, weight)
 
-    def profile(mix: Array, eta: Array, nu: int) -> Array:
-        """mix · (w, Dw, D²w), or D of that."""
-        pair = table(np.clip(np.log(np.maximum(eta, 1e-300)), -_LOG_RANGE, _LOG_RANGE))
-        series = [pair[..., 0], pair[..., 1]]
-        for order in range(nu + 1):
-            series.append(20 * remainder(eta, order) - damping * series[-1] - stiffness * series[-2])
-        return np.where(eta > 0, sum(weight * term for weight, term in zip(mix, series[nu:], strict=True)), 0.0)
+    def mixed(mix: Array) -> Profile:
+        def function(eta: Array) -> Array:
+            w, slope = solution(eta)
+            curvature = 20 * (remainder(eta) + 1 - weight) - damping * slope - stiffness * w
+            return mix[0] * w + mix[1] * slope + mix[2] * curvature
+
+        return Profile(function, peak=True)
 
     # w, n ∂w/∂n, n² ∂²w/∂n² and n n′ ∂²w/∂n∂n′, each as a mix of w, Dw and D²w.
     w, w1, w2, w11 = np.array([[36, 0, 0], [0, -6, 0], [0, 6 - gamma, 1], [0, gamma, 1]]) / 36
-    mixes = {(0, 0): w - 2 * w1 + w2 + w11, (1, 1): w11}
-    mixes[1, 0] = mixes[0, 1] = w1 - w2 - w11
-    mixes[2, 0] = mixes[0, 2] = w2 / 2
+    profiles = {(0, 0): mixed(w - 2 * w1 + w2 + w11), (1, 1): mixed(w11)}
+    profiles[1, 0] = profiles[0, 1] = mixed(w1 - w2 - w11)
+    profiles[2, 0] = profiles[0, 2] = mixed(w2 / 2)
+    return profiles
+
+
+def _terms(given: Given) -> list[Term]:
+    alpha, beta, damping = given[ALPHA], given[BETA], vacuum_damping if given.vacuum else None
     return [
-        scaled_convolution((alpha + i, beta + j), 2 * C_TF, partial(profile, mix), parameters.reference_density)
-        for (i, j), mix in mixes.items()
+        thomas_fermi(given),
+        *(
+            scaled_convolution(given, (Power(alpha + i), Power(beta + j, damping)), 2 * C_TF, lambda _, p=profile: p)  # type: ignore[misc]
+            for (i, j), profile in _profiles(alpha, beta, given[GAMMA], given[TF_WEIGHT]).items()
+        ),
     ]
+
+
+WGC = Kinetic(_terms, (TF_WEIGHT, ALPHA, BETA, GAMMA, REFERENCE), survives_vacuum=lambda given: bool(given[REFERENCE]))

@@ -8,22 +8,23 @@ its part of a gradient, and its cross terms in |G|².
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape, inverse_square
+from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
 from parmaze.grid.hermitian import Mirror
 from parmaze.grid.layout import process_mesh
+from parmaze.grid.radial_table import Rows, fill, tabulate_profile
 from parmaze.grid.transform import Transform
 from parmaze.grid.vectors import overlap, tile_copies
-from parmaze.grid.workspace import complex_type, zeros
+from parmaze.grid.workspace import aligned_bytes, complex_type, view_as, zeros
 from parmaze.parallel.orphans import close_when_orphaned
 from parmaze.parallel.team import Team
+from parmaze.radial import Profile
 
-RadialFunction = Callable[[Array], Array]
-# Functions of |G| are evaluated on about this many points at a time, to bound their temporaries.
-_BATCH = 2**16
+# A lean grid's kernels are looked up for about this many points at a time, which stay in the cache.
+_BATCH = 2**14
 
 
 class Grid:
@@ -35,6 +36,7 @@ class Grid:
         decomposition: str = "auto",
         exchange: str = "auto",
         planning: str = "estimate",
+        lean: bool = False,
     ) -> None:
         self.team, self.shape, self.points = team, shape, math.prod(shape)
         self.mesh = process_mesh(shape, team.size, decomposition)
@@ -52,10 +54,14 @@ class Grid:
         signed = [(np.arange(n) + (n - 1) // 2) % n - (n - 1) // 2 for n in shape]
         self.indices = [index[block] for index, block in zip(signed, self.reciprocal_block, strict=True)]
         self.nyquist = [2 * index == n for index, n in zip(self.indices, shape, strict=True)]
-        self._odd = [np.where(flag, 0, index) for index, flag in zip(self.indices, self.nyquist, strict=True)]
+        self._whole = [index.astype(float) for index in self.indices]
+        self._odd = [np.where(flag, 0.0, index) for index, flag in zip(self.indices, self.nyquist, strict=True)]
         self.multiplicity = np.where(self._odd[2] == 0, 1.0, 2.0)
         self.copies = tile_copies(self.multiplicity)
         self.symmetrise = Mirror(reciprocal, np.flatnonzero(self._odd[2] == 0), team.clock).symmetrise
+        self.lean = lean
+        count = max(1, _BATCH // math.prod(self.reciprocal_shape[1:])) if lean else shape[0]
+        self.plane_groups = [slice(start, min(start + count, shape[0])) for start in range(0, shape[0], count)]
         self.set_cell(cell)
 
     def set_cell(self, cell: Array) -> None:
@@ -63,6 +69,7 @@ class Grid:
         self.volume = abs(float(np.linalg.det(self.cell)))
         self.inverse_cell = np.linalg.inv(self.cell)
         self.reciprocal_cell = 2 * math.pi * self.inverse_cell.T
+        self._metric = self.reciprocal_cell @ self.reciprocal_cell.T
 
     def close(self) -> None:
         """Free the communicators and windows. Collective."""
@@ -73,6 +80,16 @@ class Grid:
 
     def new_reciprocal(self, precision: type = np.float64) -> ReciprocalField:
         return zeros(self.reciprocal_shape, complex_type(precision))
+
+    def new_divisible(self) -> ReciprocalField:
+        """A reciprocal field in double precision whose memory has room for `halves`."""
+        return view_as(aligned_bytes(2 * self.workspace.half_slot), self.reciprocal_shape, np.complex128)
+
+    def halves(self, field: ReciprocalField) -> tuple[ReciprocalField, ReciprocalField]:
+        """Two single-precision fields in the memory of one from `new_divisible`."""
+        memory = np.lib.stride_tricks.as_strided(field.reshape(-1).view(np.uint8), (2 * self.workspace.half_slot,))
+        first, second = (view_as(half, field.shape, np.complex64) for half in memory.reshape(2, -1))
+        return first, second
 
     def to_real(self, field: ReciprocalField, out: RealField | None = None) -> RealField:
         """The inverse transform, leaving `field` as it is."""
@@ -102,43 +119,29 @@ class Grid:
     def clear_nyquist(self, field: ReciprocalField) -> None:
         field[self.nyquist[0]] = field[:, self.nyquist[1]] = field[:, :, self.nyquist[2]] = 0
 
+    def wave_parts(self, axis: int) -> tuple[Array, Array, Array]:
+        """What each of the three indices adds to the Cartesian component G_axis, such that iG is a derivative."""
+        x, y, z = (b * odd for b, odd in zip(self.reciprocal_cell[:, axis], self._odd, strict=True))
+        return x, y, z
+
     def wave_component(self, axis: int) -> Array:
-        """The Cartesian component G_axis, such that iG is a derivative."""
-        x, y, z = np.ix_(*self._odd)
-        b = self.reciprocal_cell[:, axis]
-        return b[0] * x + b[1] * y + b[2] * z
+        x, y, z = np.ix_(*self.wave_parts(axis))
+        return x + y + z
 
-    def _index_products(self, rows: slice) -> dict[tuple[int, int], Array]:
-        whole = np.ix_(self.indices[0][rows], *self.indices[1:])
-        odd = np.ix_(self._odd[0][rows], *self._odd[1:])
-        return {(i, j): whole[i] ** 2 if i == j else odd[i] * odd[j] for i in range(3) for j in range(i, 3)}
+    def rows(self, planes: slice, unit: float = 1.0) -> Rows:
+        (x, y, z), (ox, oy, oz) = self._whole, self._odd
+        return Rows((x[planes], y, z), (ox[planes], oy, oz), self._metric / unit**2)
 
-    def _batches(self) -> Iterator[tuple[slice, Array]]:
-        """Groups of planes, with their |G|."""
-        metric = self.reciprocal_cell @ self.reciprocal_cell.T
-        count = max(1, _BATCH // math.prod(self.reciprocal_shape[1:]))
-        for start in range(0, self.shape[0], count):
-            rows = slice(start, start + count)
-            products = self._index_products(rows).items()
-            yield rows, np.sqrt(sum((1 + (i != j)) * metric[i, j] * p for (i, j), p in products))
-
-    def radial(self, function: RadialFunction, precision: type = np.float64) -> RadialField:
-        """`function(|G|)` on this block. The function must be finite at zero."""
+    def radial(
+        self, function: Callable[[Array], Array], precision: type = np.float64, cell: Array | None = None
+    ) -> RadialField:
+        """`function(|G|)` on this block, in this cell or the present one. It must be smooth, and finite at zero."""
+        rows = self.rows(slice(None))
+        if cell is not None:
+            rows = rows._replace(metric=4 * math.pi**2 * np.linalg.inv(cell @ cell.T))
         out: Array = np.empty(self.reciprocal_shape, precision)
-        for rows, q in self._batches():
-            out[rows] = function(q)
+        fill(tabulate_profile.__wrapped__(Profile(function)), rows, np.array([1.0, 0, 0]), False, out)
         return out
-
-    def strain_sum(self, slope: RadialFunction, a: ReciprocalField, b: ReciprocalField) -> Array:
-        """This block's part of d/dε Σ_G K(|G|) Re(a* b) at fixed a and b, where slope = q dK/dq."""
-        moments = np.zeros((3, 3))
-        for rows, q in self._batches():
-            weight = slope(q) * inverse_square(q) * (a[rows].conj() * b[rows]).real * self.multiplicity
-            marginals = [weight.sum(axis=axis, keepdims=True) for axis in range(3)]
-            for (i, j), product in self._index_products(rows).items():
-                moments[i, j] += np.sum(marginals[min({0, 1, 2} - {i, j})] * product)
-        moments += np.triu(moments, 1).T
-        return -self.reciprocal_cell.T @ moments @ self.reciprocal_cell
 
 
 def _block(starts: tuple[int, ...], counts: tuple[int, ...]) -> tuple[slice, ...]:

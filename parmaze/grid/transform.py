@@ -15,7 +15,8 @@ from parmaze.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.grid.batched import batched_plans, batching_pays
 from parmaze.grid.exchange import Exchange, choose_exchange
 from parmaze.grid.wisdom import remembered
-from parmaze.grid.workspace import Workspace
+from parmaze.grid.workspace import Workspace, aligned_bytes, view_as
+from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest
 from parmaze.parallel.team import Team
 
 PLANNING = {"estimate": fftw.FFTW_ESTIMATE, "measure": fftw.FFTW_MEASURE, "patient": fftw.FFTW_PATIENT}
@@ -43,6 +44,7 @@ class Transform:
             self._axes.append((axis,))
         self.reciprocal_pencil = pencil
         self.workspace = Workspace(self.real_pencil.subshape, pencil.subshape)
+        self._scratch = aligned_bytes(0)
         self._plans: dict[Any, list[tuple[Any, Any]]] = {
             precision: self._plan(precision, shape, self.flags) for precision in (np.float32, np.float64)
         }
@@ -75,7 +77,17 @@ class Transform:
                 for stage, axes in zip(stages[1:], self._axes[1:], strict=True):
                     options = {"axes": axes, "flags": flags, "output_array": stage}
                     plans.append((fftw.fftn(stage, **options), fftw.ifftn(stage, **options)))
-        return plans
+                return [self._improved(*stage) for stage in zip(plans, self._axes, strict=True)]
+
+    def _improved(self, plans: tuple[Any, Any], axes: tuple[int, ...]) -> tuple[Any, Any]:
+        spectrum = plans[0].output_array
+        if self.flags == (fftw.FFTW_ESTIMATE,) or axes == (2,) or spectrum.shape[2] < 4 or 2 * spectrum.size > MOST_POINTS:
+            return plans
+        if self._scratch.size < 16 * spectrum.size:
+            self._scratch = aligned_bytes(16 * spectrum.size)
+        scratch = view_as(self._scratch, spectrum.shape, spectrum.dtype)
+        forward, backward = (fastest([plan, FactoredPlan(plan, axes, plan is plans[0], scratch, self.flags)]) for plan in plans)
+        return forward, backward
 
     def forward(self, real: RealField, out: ReciprocalField) -> None:
         """out_G = Σ_r real(r) exp(−iG·r), which is the coefficient times the number of points."""

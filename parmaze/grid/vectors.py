@@ -14,15 +14,15 @@ import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField, compiled, inlined
 
-Product = tuple[float, RadialField, ReciprocalField]
+_Product = tuple[float, RadialField, ReciprocalField]
 """A weight, a kernel and the field that they multiply, both in double precision."""
 # Coefficients at a time.
-_BATCH = 128
+_BATCH, _LONG_BATCH = 128, 2048
 
 
 def tile_copies(multiplicity: Array) -> Array:
     """How often each part of a row counts in a sum, repeated for a batch past the row's end."""
-    return np.resize(multiplicity, len(multiplicity) + _BATCH).repeat(2).astype(np.float32)
+    return np.resize(multiplicity, len(multiplicity) + _LONG_BATCH).repeat(2).astype(np.float32)
 
 
 @inlined
@@ -98,7 +98,7 @@ def convolve(out: ReciprocalField, keep: float, weight: float, kernel: RadialFie
 
 
 def add_products(
-    out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField, copies: Array
+    out: ReciprocalField, keep: float, products: Sequence[_Product], partner: ReciprocalField, copies: Array
 ) -> list[float]:
     """out = keep·out + Σ products, two in each pass. Returns each product's overlap with `partner`."""
     if not products:
@@ -142,56 +142,41 @@ def _add_two_products(
 
 
 @compiled
-def combine_and_overlap(
-    out: ReciprocalField,
-    keep: float,
-    weight: float,
-    a: ReciprocalField,
-    kernel: RadialField,
-    b: ReciprocalField,
-    copies: Array,
-) -> tuple[float, float]:
-    """As `combine`. Returns the overlaps of K·b with the result and with b, in the precision of `out`."""
-    y, x, k, z = _parts(out), _parts(a), kernel.ravel(), _parts(b)
-    real, factors = y.dtype.type, np.empty(2 * _BATCH, y.dtype)
-    old, new = real(keep), x.dtype.type(weight)
-    with_out = with_b = 0.0
-    for start in range(0, out.size, _BATCH):
-        first, place, size = _batch(out, start)
-        for j in range(min(_BATCH, out.size - start)):
-            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
-        mixed = square = real(0)
+def subtract_and_overlap(
+    a: ReciprocalField, weight: float, b: ReciprocalField, copies: Array
+) -> tuple[float, float, float]:
+    """a −= weight·b. Returns this block's a·a, a·b and b·b."""
+    x, y = _parts(a), _parts(b)
+    aa = ab = bb = 0.0
+    for start in range(0, a.size, _BATCH):
+        first, place, size = _batch(a, start)
+        own = mixed = other = 0.0
         for i in range(size):
-            added, other = real(new * x[first + i]), real(z[first + i])
-            y[first + i] = value = old * y[first + i] + added if old else added
-            weighted = copies[place + i] * factors[i] * other
-            mixed, square = mixed + weighted * value, square + weighted * other
-        with_out, with_b = with_out + mixed, with_b + square
-    return with_out, with_b
+            x[first + i] = value = x[first + i] - weight * y[first + i]
+            counted = copies[place + i] * y[first + i]
+            own, mixed, other = (
+                own + copies[place + i] * value * value,
+                mixed + counted * value,
+                other + counted * y[first + i],
+            )
+        aa, ab, bb = aa + own, ab + mixed, bb + other
+    return aa, ab, bb
 
 
 @compiled
-def deflate_and_convolve(
-    a: ReciprocalField, weight: float, b: ReciprocalField, kernel: RadialField, out: ReciprocalField, copies: Array
-) -> tuple[float, float]:
-    """a −= weight·b, and then out = K·a. Returns the overlaps of a with `out` and with itself."""
-    x, y, k, z = _parts(a), _parts(b), kernel.ravel(), _parts(out)
-    real, factors = x.dtype.type, np.empty(2 * _BATCH, x.dtype)
-    with_out = with_itself = 0.0
-    for start in range(0, a.size, _BATCH):
-        first, place, size = _batch(a, start)
-        for j in range(min(_BATCH, a.size - start)):
-            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
-        if weight:
+def overlaps(fields: tuple[ReciprocalField, ...], pairs: Array, copies: Array) -> Array:
+    """This block's overlap of each pair of these fields, which have one precision, in one pass over memory."""
+    totals = np.zeros(len(pairs))
+    for start in range(0, fields[0].size, _LONG_BATCH):
+        first, place = np.uint64(2 * start), np.uint64(2 * (start % fields[0].shape[2]))
+        size = np.uint64(2 * min(_LONG_BATCH, fields[0].size - start))
+        for n in range(len(pairs)):
+            x, y = _parts(fields[pairs[n, 0]]), _parts(fields[pairs[n, 1]])
+            part = x.dtype.type(0)
             for i in range(size):
-                x[first + i] -= real(weight) * real(y[first + i])
-        mixed = square = real(0)
-        for i in range(size):
-            value = x[first + i]
-            z[first + i] = product = factors[i] * value
-            mixed, square = mixed + copies[place + i] * value * product, square + copies[place + i] * value * value
-        with_out, with_itself = with_out + mixed, with_itself + square
-    return with_out, with_itself
+                part += copies[place + i] * x[first + i] * y[first + i]
+            totals[n] += part
+    return totals
 
 
 @compiled

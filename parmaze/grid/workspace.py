@@ -10,8 +10,8 @@ from parmaze.arrays import Array, RealField, ReciprocalField
 
 # FFTW runs a plan on other arrays only if they are aligned like those that it was made for.
 ALIGNMENT = 64
-# So many slots lie end to end, so that one array can span several. Nearly every calculation uses them all.
-_JOINED = 4
+# So many half slots lie end to end, so that one array can span several. Nearly every calculation uses them all.
+_JOINED = 7
 _COMPLEX: dict[Any, Any] = {np.float32: np.complex64, np.float64: np.complex128}
 
 
@@ -34,7 +34,7 @@ def complex_type(precision: type) -> type:
 
 
 class Workspace:
-    """A stack of slots, each of one double-precision field or two single-precision ones.
+    """A stack of half slots. A field takes one in single precision, and two in double.
 
     Fields taken inside `with workspace as work:` hold stale values, and are given back at its end.
     """
@@ -42,9 +42,8 @@ class Workspace:
     def __init__(self, real_shape: tuple[int, ...], reciprocal_shape: tuple[int, ...]) -> None:
         self._real_shape, self._reciprocal_shape = real_shape, reciprocal_shape
         single = max(4 * math.prod(real_shape), 8 * math.prod(reciprocal_shape))
-        self._half_slot = single + -single % ALIGNMENT
-        self._joined = aligned_bytes(2 * _JOINED * self._half_slot)
-        self._slots: list[Array] = np.split(self._joined, _JOINED)
+        self.half_slot = single + -single % ALIGNMENT
+        self._chunks = [aligned_bytes(_JOINED * self.half_slot)]
         self._views: dict[tuple[int, type], Array] = {}
         self._marks: list[int] = []
         self._top = 0
@@ -57,7 +56,7 @@ class Workspace:
         self._top = self._marks.pop()
 
     def release(self) -> None:
-        self._joined, self._slots, self._views = aligned_bytes(0), [], {}
+        self._chunks, self._views = [], {}
 
     @property
     def slots_taken(self) -> int:
@@ -65,7 +64,7 @@ class Workspace:
 
     def past_first_slot(self, count: int) -> Array:
         """`count` bytes, for a caller that needs them only while at most one slot is taken."""
-        memory = self._joined[2 * self._half_slot :]
+        memory = self._chunks[0][2 * self.half_slot :]
         return memory if count <= memory.size else aligned_bytes(count)
 
     def real(self, precision: type = np.float64) -> RealField:
@@ -75,11 +74,11 @@ class Workspace:
         return self._take(self._reciprocal_shape, _COMPLEX[precision], precision is np.float64)
 
     def _take(self, shape: tuple[int, ...], dtype: type, double: bool) -> Array:
-        position = self._top + (self._top % 2 if double else 0)
+        position = self._top + (double and self._top % _JOINED == _JOINED - 1)  # No field straddles two chunks.
         self._top = position + 1 + double
         if (position, dtype) not in self._views:
-            slot, half = divmod(position, 2)
-            if slot == len(self._slots):
-                self._slots.append(aligned_bytes(2 * self._half_slot))
-            self._views[position, dtype] = view_as(self._slots[slot][half * self._half_slot :], shape, dtype)
+            chunk, place = divmod(position, _JOINED)
+            if chunk == len(self._chunks):
+                self._chunks.append(aligned_bytes(_JOINED * self.half_slot))
+            self._views[position, dtype] = view_as(self._chunks[chunk][place * self.half_slot :], shape, dtype)
         return self._views[position, dtype]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape, compiled
+from parmaze.arrays import Array, RealField, ReciprocalField, Shape, compiled
 from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import add_products, convolve, kernel_overlap
+from parmaze.grid.radial import Radial, add_products, convolve, strained_overlap
 from parmaze.ions.ewald import Charged, Ewald
 from parmaze.ions.exact import ExactSum
 from parmaze.ions.gridded import GriddedSum
@@ -37,14 +37,15 @@ class Species:
         self.structure_factor = grid.new_reciprocal()
         self.located: Any = None
         """Its atoms' places, in the form that the sum keeps them."""
+        self.form_factor = Radial(grid)
+        self.core_factor = None if pseudopotential.core is None else Radial(grid)
         self.set_cell(grid)
 
     def set_cell(self, grid: Grid) -> None:
         potential = self.pseudopotential
-        self.form_factor: RadialField = grid.radial(lambda q: potential.value(q) / grid.volume)
-        self.core_factor = (
-            None if potential.core is None else grid.radial(lambda q: potential.core_value(q) / grid.volume)
-        )
+        for factor, kernel in ((self.form_factor, potential.kernel), (self.core_factor, potential.core_kernel)):
+            if factor is not None and kernel is not None:
+                factor.set([kernel._replace(amplitude=1 / grid.volume)])
 
 
 class Ions:
@@ -68,7 +69,7 @@ class Ions:
     def follow_cell(self) -> None:
         for species in self.species:
             species.set_cell(self._grid)
-        self._ewald = Ewald(self._grid, self._charges)
+        self._ewald.follow_cell()
 
     def move(self, positions: Array) -> None:
         self._positions = positions
@@ -76,18 +77,12 @@ class Ions:
             species.located = self._sum.locate(_fractions(positions, species.atoms, self._grid.inverse_cell))
             self._sum.structure_factor(species.located, species.structure_factor)
 
-    def potential(self) -> list[tuple[RadialField, ReciprocalField]]:
-        """The factors whose products sum to V_G."""
-        return [(species.form_factor, species.structure_factor) for species in self.species]
-
-    def core_density(self) -> RealField:
+    def core_density(self, out: RealField) -> None:
         with self._grid.workspace as work:
             core = work.reciprocal()
-            core.fill(0)
-            for species in self.species:
-                if species.core_factor is not None:
-                    convolve(core, 1.0, 1.0, species.core_factor, species.structure_factor)
-            return self._grid.to_real(core)
+            products = [(1.0, s.core_factor, s.structure_factor) for s in self.species if s.core_factor is not None]
+            convolve(self._grid, core, 0.0, products)
+            self._grid.backward(core, out)
 
     def energy_and_forces(self, density: ReciprocalField, on_core: ReciprocalField | None) -> tuple[float, Array]:
         """The Ewald energy, and all forces. `on_core` is δE/δn_core."""
@@ -102,28 +97,20 @@ class Ions:
                 products = [*of_ions, (1.0, species.form_factor, density)]
                 if species.core_factor is not None and on_core is not None:
                     products.append((1.0, species.core_factor, on_core))
-                overlaps = add_products(field, 0.0, products, species.structure_factor, grid.copies)
+                overlaps = add_products(grid, field, 0.0, products, species.structure_factor)
                 sums[-1, 0] += grid.volume / 2 * sum(overlaps[: len(of_ions)])
                 gradients = self._sum.gradients(species.located, field)
                 _add_forces(gradients, species.atoms, grid.inverse_cell, grid.volume, sums)
         grid.team.sum_in_place(sums)
         return float(sums[-1, 0]), sums[:-1]
 
-    def strain_derivative(self, density: ReciprocalField, on_core: ReciprocalField | None) -> Array:
-        """This rank's part of dE/dε of the Ewald, ion-electron and core terms.
-
-        S depends on fractional coordinates alone, also on the mesh, so a strain leaves it as it is.
-        """
-        grid = self._grid
+    def strain_derivative(self, on_core: ReciprocalField | None) -> Array:
+        """This rank's part of dE/dε of the Ewald sum, and through the core densities."""
         total = self._ewald.strain_derivative(self._charged)
         for species in self.species:
-            factor = species.structure_factor
-            total += grid.strain_sum(species.pseudopotential.slope, density, factor)
-            by_volume = kernel_overlap(density, species.form_factor, factor, grid.copies)
-            if species.core_factor is not None and on_core is not None:
-                total += grid.strain_sum(species.pseudopotential.core_slope, on_core, factor)
-                by_volume += kernel_overlap(on_core, species.core_factor, factor, grid.copies)
-            total -= grid.volume * by_volume * np.eye(3)
+            if (kernel := species.pseudopotential.core_kernel) is not None and on_core is not None:
+                by_volume, by_shape = strained_overlap(self._grid, on_core, kernel, species.structure_factor)
+                total += by_shape - by_volume * np.eye(3)
         return total
 
 

@@ -14,6 +14,20 @@ from parmaze.errors import ParmazeError
 _Result = TypeVar("_Result")
 
 
+class Deferred:
+    """A sum over the ranks that rides along with the next one, unless it is asked for first."""
+
+    def __init__(self, values: Array, settle: Callable[[], object] | None = None) -> None:
+        self.values, self.settle = values, settle
+
+    @property
+    def value(self) -> Array:
+        """Collective."""
+        if self.settle is not None:
+            self.settle()
+        return self.values
+
+
 class Team:
     """A communicator with timed reductions. Every method is collective."""
 
@@ -22,6 +36,7 @@ class Team:
         self.rank, self.size = self.comm.rank, self.comm.size
         self.is_root = self.rank == 0
         self.clock = Clock()
+        self._waiting: list[Deferred] = []
 
     def sum(self, *values: float) -> list[float]:
         """Several sums over the ranks in one message."""
@@ -30,7 +45,22 @@ class Team:
         return self.sum_in_place(np.array(values, dtype=float)).tolist()
 
     def sum_in_place(self, values: Array) -> Array:
-        return self._reduce(values, MPI.SUM)
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return self._reduce(values, MPI.SUM)
+        arrays = [values, *(entry.values for entry in waiting)]
+        sums, start = self._reduce(np.concatenate([array.ravel() for array in arrays]), MPI.SUM), 0
+        for array in arrays:
+            array[...] = sums[start : (start := start + array.size)].reshape(array.shape)
+        for entry in waiting:
+            entry.settle = None
+        return values
+
+    def sum_later(self, values: Array) -> Deferred:
+        if self.size == 1:
+            return Deferred(values)
+        self._waiting.append(Deferred(values, lambda: self.sum_in_place(np.zeros(0))))
+        return self._waiting[-1]
 
     def max(self, *values: float) -> list[float]:
         return self._reduce(np.array(values, dtype=float), MPI.MAX).tolist()

@@ -4,21 +4,20 @@ At q = 0 the Coulomb part cancels against the Hartree and Ewald terms, and short
 """
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 from parmaze.arrays import Array, inverse_square
+from parmaze.radial import Kernel, Profile
+
+Radial = Callable[[Array], Array]
+"""A function of q."""
 
 
-class Radial(Protocol):
-    """A function of q, or its first derivative. scipy's splines are such."""
-
-    def __call__(self, q: Array, nu: int = 0, /) -> Array: ...
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pseudopotential:
     source: str
     valence: float
@@ -40,15 +39,19 @@ class Pseudopotential:
     def value(self, q: Array) -> Array:
         return self._within_table(q, self.short_range(q) + self._coulomb(q))
 
-    def slope(self, q: Array) -> Array:
-        """q dv/dq."""
-        return self._within_table(q, q * self.short_range(q, 1) - 2 * self._coulomb(q))
-
     def core_value(self, q: Array) -> Array:
         return self._within_table(q, self.core(q) if self.core else 0 * q)
 
-    def core_slope(self, q: Array) -> Array:
-        return self._within_table(q, q * self.core(q, 1) if self.core else 0 * q)
+    @cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(Profile(lambda q: self.short_range(q) + self._coulomb(q), reach=self.largest_q))
+
+    @cached_property
+    def core_kernel(self) -> Kernel | None:
+        return None if self.core is None else Kernel(Profile(self.core, reach=self.largest_q))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {f.name: getattr(self, f.name) for f in fields(self)}
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell potentials apart, whatever their files are called."""

@@ -17,23 +17,16 @@ _V0, _K, _C, _RC = 0.179, 1.22441639097900, -0.17904097875311, 3.0
 _SERIES_BELOW = 0.2
 
 
-def _integral(p: Array, nu: int) -> Array:
-    """I(p), or its derivative."""
+def _integral(p: Array) -> Array:
     x = p * _RC
     small = np.abs(x) < 0.1
-    y = np.where(small, 1.0, x)
-    sine, cosine, x2 = np.sin(y), np.cos(y), x * x
-    if nu == 0:
-        series = x * (1 / 3 - x2 * (1 / 30 - x2 * (1 / 840 - x2 / 45360)))
-        return _RC**2 * np.where(small, series, (sine - y * cosine) / (y * y))
-    series = 1 / 3 - x2 * (1 / 10 - x2 * (1 / 168 - x2 / 6480))
-    return _RC**3 * np.where(small, series, sine / y - 2 * (sine - y * cosine) / (y * y * y))
+    y, x2 = np.where(small, 1.0, x), x * x
+    series = x * (1 / 3 - x2 * (1 / 30 - x2 * (1 / 840 - x2 / 45360)))
+    return _RC**2 * np.where(small, series, (np.sin(y) - y * np.cos(y)) / (y * y))
 
 
-def _braces(q: Array, nu: int) -> Array:
-    wave = _V0 / 2 * (_integral(q + _K, nu) + _integral(q - _K, nu)) + _C * _integral(q, nu)
-    tail = (1 - np.cos(q * _RC)) / q
-    return wave + (tail if nu == 0 else (_RC * np.sin(q * _RC) - tail) / q)
+def _braces(q: Array) -> Array:
+    return _V0 / 2 * (_integral(q + _K) + _integral(q - _K)) + _C * _integral(q) + (1 - np.cos(q * _RC)) / q
 
 
 def _taylor_series() -> np.polynomial.Polynomial:
@@ -50,11 +43,11 @@ def _taylor_series() -> np.polynomial.Polynomial:
 _SERIES = _taylor_series()
 
 
-def _short_range(q: Array, nu: int = 0, /) -> Array:
+def _short_range(q: Array) -> Array:
     small = q < _SERIES_BELOW
     p = np.where(small, 1.0, q)
-    result = 4 * math.pi / p * (_braces(p, 0) if nu == 0 else _braces(p, 1) - _braces(p, 0) / p)
-    result[small] = _SERIES.deriv(nu)(q[small])
+    result = 4 * math.pi / p * _braces(p)
+    result[small] = _SERIES(q[small])
     return result
 
 

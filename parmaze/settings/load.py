@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from parmaze.errors import InputError
+from parmaze.kinds import Location
 from parmaze.potentials import topp_hopfield
-from parmaze.settings.kinds import Location
 from parmaze.settings.parse import RIVALS, parse_settings, plain_key, plain_table
 from parmaze.settings.schema import SECTIONS, Settings
 from parmaze.text import plain_exponents, read_text

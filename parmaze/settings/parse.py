@@ -9,9 +9,10 @@ from typing import Any
 
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.errors import InputError
+from parmaze.kinds import Element
 from parmaze.potentials import topp_hopfield
-from parmaze.settings.kinds import Element, nearest
 from parmaze.settings.schema import SECTIONS, PseudopotentialEntry, Settings
+from parmaze.vocabulary import nearest
 
 # Keys that exclude one another. Each group is (section, one side, the other side).
 RIVALS = (

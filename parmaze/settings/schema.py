@@ -1,19 +1,20 @@
 """The input's sections. `docs/input.md` is generated from this file. Values are in atomic units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 from typing import Any
 
+from parmaze import kinds
 from parmaze.arrays import Shape
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.energy.variable import VARIABLES
-from parmaze.functionals.catalogue import KINETIC
+from parmaze.functionals.catalogue import KINETIC, XC, declared_parameters
+from parmaze.functionals.kinetic import Parameter
 from parmaze.grid.exchange import EXCHANGES
 from parmaze.grid.layout import DECOMPOSITIONS
 from parmaze.grid.transform import PLANNING
 from parmaze.ions.ions import SUMS
-from parmaze.settings import kinds
-from parmaze.settings.kinds import Choice, Element, Flag, Kind, Location, Name, Number, OneOrMore, Triple, Whole
+from parmaze.kinds import Choice, Element, Flag, Kind, Location, Name, Number, OneOrMore, Triple, Whole, WordOr
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
 
@@ -63,29 +64,37 @@ class PseudopotentialEntry:
 
 
 @dataclass(frozen=True)
-class Functional:
-    """The density functionals. [Functionals](functionals.md) gives their formulas."""
+class _FunctionalNames:
+    kinetic: tuple[str, ...] | None = key(
+        OneOrMore(Name()), None, f"{', '.join(f'`{name}`' for name in KINETIC)}, or libxc names. Without it, `perrot`."
+    )
+    xc: tuple[str, ...] = key(
+        OneOrMore(Name()),
+        "lda",
+        f"`lda` (Slater and PZ81), {', '.join(f'`{name}`' for name in list(XC)[1:])}, or libxc names.",
+    )
+    temperature: float | str | None = key(
+        WordOr("ions", kinds.TEMPERATURE), None, "Of the electrons. `ions` follows the thermostat's target."
+    )
 
-    kinetic: tuple[str, ...] = key(
-        OneOrMore(Name()), "perrot", f"{', '.join(f'`{name}`' for name in KINETIC)}, or libxc names."
-    )
-    xc: tuple[str, ...] = key(OneOrMore(Name()), "lda", "`lda` (Slater and PZ81), `pbe`, or libxc names.")
-    vw_weight: float | None = key(
-        Number("non-negative", 100), None, "Weight of von Weizsäcker's term: 1, or 0 beside libxc names."
-    )
-    alpha: float | None = key(Number(most=3), None, "First exponent of `wt` (5/6) and `wgc` ((5+√5)/6).")
-    beta: float | None = key(Number(most=3), None, "Second exponent of `wt` (5/6) and `wgc` ((5−√5)/6).")
-    gamma: float | None = key(Number(), None, "Averaging exponent of `wgc` (2.7).")
-    reference_density: float | None = key(
-        kinds.NUMBER_DENSITY,
-        None,
-        "Electron density of a nonlocal kernel. Without it, the cell's mean, which follows the cell.",
-    )
-    lkt_a: float | None = key(Number(most=100), None, "The a of `lkt` (1.3).")
-    mgp_a: float | None = key(
-        Number("non-negative"), None, "Strength of `mgp`'s kinetic electron (0.2/electrons^(2/3))."
-    )
-    mgp_b: float | None = key(Number("non-negative"), None, "Its damping, in bohr² (`mgp_a`).")
+
+def _parameter_key(declarations: dict[Parameter, list[str]]) -> Any:
+    def meaning(parameter: Parameter, users: list[str]) -> str:
+        value = parameter.default
+        default = "" if value is None else f" ({str(value).lower() if isinstance(value, bool) else f'{value:.5g}'})"
+        return f"{', '.join(f'`{name}`' for name in users)}{': ' * bool(users)}{parameter.meaning}{default}."
+
+    return key(next(iter(declarations)).kind, None, " ".join(meaning(*item) for item in declarations.items()))
+
+
+Functional: Any = make_dataclass(
+    "Functional",
+    [(name, Any, _parameter_key(declarations)) for name, declarations in declared_parameters().items()],
+    bases=(_FunctionalNames,),
+    namespace={"__doc__": "The density functionals. [Functionals](functionals.md) gives their formulas."},
+    frozen=True,
+)
+Functional.__module__ = __name__
 
 
 @dataclass(frozen=True)

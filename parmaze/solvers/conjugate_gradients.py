@@ -1,61 +1,146 @@
-"""Preconditioned linear conjugate gradients, in single precision."""
+"""Preconditioned linear conjugate gradients in single precision, with one reduction an iteration.
+
+The preconditioner acts on the product q = A p, and not on the residual. So all overlaps are known before the
+step's length, and those of the next residual follow from them: r′·r′ = r·r − 2α r·q + α² q·q, and likewise r′·z′.
+Each iteration measures r·r and r·z afresh, so round-off does not pile up.
+
+With x = √n, the part of each residual that the chemical potential absorbs is taken off, such that x·z = 0.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from parmaze.arrays import ReciprocalField
-from parmaze.grid.grid import Grid
-from parmaze.grid.vectors import combine
+from parmaze.arrays import ReciprocalField, compiled
+from parmaze.energy.functional import Functional
+from parmaze.grid.vectors import combine, overlaps
 from parmaze.solvers.preconditioner import Preconditioner
 
 Operator = Callable[[ReciprocalField, ReciprocalField], None]
 # Single precision cannot be trusted further. The next outer iteration goes on from there.
 FINEST_REDUCTION = 1e-5
+# Nor can a recurrence see a square fall by more than this in one iteration.
+_RESOLVED = 1e-6
+_R, _Z, _P, _Q, _W, _S, _X, _M = range(8)
+_PAIRS = np.array([(_P, _Q), (_Z, _Q), (_Q, _W), (_R, _Z), (_R, _R), (_R, _Q), (_Q, _Q), (_S, _P), (_P, _P)])
+_WITH_X = np.array([*_PAIRS, (_X, _W), (_X, _R), (_X, _Q)])
+
+
+class Solution(NamedTuple):
+    positive: bool
+    """False if A turned out not to be. The step is then the last good one, which still leads downhill."""
+    square: float
+    """Nearly the step's overlap with itself."""
+
+
+def linear_solve_bytes(root: bool, product: float) -> float:
+    """Work arrays, beside the caller's step."""
+    return 8 + 8 * root + max(product, 8)
 
 
 def solve_linear(
-    grid: Grid,
+    functional: Functional,
     operator: Operator,
     preconditioner: Preconditioner,
-    gradient: ReciprocalField,
+    spent: ReciprocalField,
     size: float,
     step: ReciprocalField,
     reduction: float,
     limit: int,
     after_iteration: Callable[[int, float, float], None] | None = None,
     relax: bool = False,
-) -> bool:
+) -> Solution:
     """Solve A·step = −gradient until the residual has shrunk by `reduction`, or for `limit` iterations.
 
-    `size` is the gradient's norm. `after_iteration` is given the iteration, the multiple of the last
-    direction that was added to the step, and the reduction so far. With `relax`, the last preconditioned
-    residual is added too, which gains most of an iteration for no product. Returns False if A turned out
-    not to be positive. The step is then the last good one, which still leads downhill.
+    `spent` is the gradient, whose memory is then used for two vectors, and `size` its norm. `after_iteration` is
+    given the iteration, the multiple of the last direction that was added to the step, and the reduction so far.
+    With `relax`, the last preconditioned residual is added too, which gains most of an iteration for no product.
     """
+    grid, root, square = functional.grid, functional.variable.root, 0.0
+    step.fill(0)
     if size == 0:
-        step.fill(0)
-        return True
+        return Solution(True, 0.0)
     with grid.workspace as work:
-        r, p, z = (work.reciprocal(np.float32) for _ in range(3))
-        # The residual is scaled to one, far from single precision's underflow.
-        rz, _ = grid.team.sum(*preconditioner.apply(r, 0.0, -1 / size, gradient, p))
+        r, q = work.reciprocal(np.float32), work.reciprocal(np.float32)
+        combine(r, 0.0, -1 / size, spent)  # Scaled to one, far from single precision's underflow.
+        z, p = grid.halves(spent)
+        preconditioner.apply(r, z)
+        x = m = r
+        if root:
+            x, m = work.reciprocal(np.float32), work.reciprocal(np.float32)
+            combine(x, 0.0, 1.0, functional.x)
+            preconditioner.apply(x, m)
+            xz, xm = grid.team.sum_in_place(overlaps((x, z, m), np.array([(0, 1), (0, 2)]), grid.copies)).tolist()
+            combine(r, 1.0, -xz / xm, x)
+            combine(z, 1.0, -xz / xm, m)
+        p[...] = z
         for iteration in range(1, limit + 1):
-            operator(p, z)
-            curvature = grid.dot(p, z)
-            if not curvature > 0:
-                if iteration == 1:
-                    combine(step, 0.0, size, p)
-                return False
-            length = rz / curvature
-            combine(step, float(iteration > 1), size * length, p)
-            previous, (rz, square) = rz, grid.team.sum(*preconditioner.apply(r, 1.0, -length, z, z))
+            operator(p, q)
+            functional.variable.clear_count(q)
+            with work:
+                w = work.reciprocal(np.float32)
+                preconditioner.apply(q, w)
+                sums = overlaps((r, z, p, q, w, step, x, m), _WITH_X if root else _PAIRS, grid.copies)
+                pq, zq, qw, rz, rr, rq, qq, sp, pp, *with_x = grid.team.sum_in_place(sums).tolist()
+                if not (pq > 0 and rz > 0):
+                    if iteration == 1:
+                        combine(step, 0.0, size, p)
+                    return Solution(not rz > 0, square or size * size * pp)
+                length, along = rz / pq, 0.0
+                if root:
+                    xw, xr, xq = with_x
+                    along = xw / xm
+                    qw, rq, qq = (
+                        qw - along * xw,
+                        rq - along * xr,
+                        qq - along * (2 * xq - along * functional.variable.mean_density),
+                    )
+                reached = math.sqrt(max(rr - length * (2 * rq - length * qq), _RESOLVED * rr))
+                turn = max(1 - length * (2 * zq - length * qw) / rz, 0.0)
+                _advance(r, z, p, q, w, step, x, m, length, along, turn, size)
+            square += size * length * (2 * sp + size * length * pp)
             if after_iteration is not None:
-                after_iteration(iteration, size * length, math.sqrt(square))
-            if square <= max(reduction, FINEST_REDUCTION) ** 2 or not rz > 0:
+                after_iteration(iteration, size * length, reached)
+            if reached <= max(reduction, FINEST_REDUCTION):
                 break
-            combine(p, rz / previous, 1.0, z)
         if relax:
             combine(step, 1.0, size * min(length, 1.0), z)
-    return True
+    return Solution(True, square)
+
+
+@compiled
+def _advance(
+    r: ReciprocalField,
+    z: ReciprocalField,
+    p: ReciprocalField,
+    q: ReciprocalField,
+    w: ReciprocalField,
+    step: ReciprocalField,
+    x: ReciprocalField,
+    m: ReciprocalField,
+    length: float,
+    along: float,
+    turn: float,
+    size: float,
+) -> None:
+    """r −= α(q − along·x), z −= α(w − along·m), step += α·size·p, and p = z + turn·p."""
+    alpha, back, beta, scaled = (
+        np.float32(length),
+        np.float32(length * along),
+        np.float32(turn),
+        np.float32(length * size),
+    )
+    for target, change, other in ((r, q, x), (z, w, m)):
+        a, b, c = target.ravel().view(np.float32), change.ravel().view(np.float32), other.ravel().view(np.float32)
+        if along:
+            for i in range(a.size):
+                a[i] += back * c[i] - alpha * b[i]
+        else:
+            for i in range(a.size):
+                a[i] -= alpha * b[i]
+    a, b, c = step.ravel().view(np.float32), p.ravel().view(np.float32), z.ravel().view(np.float32)
+    for i in range(a.size):
+        a[i] += scaled * b[i]
+        b[i] = c[i] + beta * b[i]

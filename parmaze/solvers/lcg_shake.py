@@ -3,7 +3,9 @@
 import numpy as np
 
 from parmaze.arrays import ReciprocalField
-from parmaze.solvers.conjugate_gradients import solve_linear
+from parmaze.energy.part import Need, Setting
+from parmaze.solvers.conjugate_gradients import linear_solve_bytes, solve_linear
+from parmaze.solvers.options import Options
 from parmaze.solvers.preconditioner import Preconditioner
 from parmaze.solvers.shake import Shake
 
@@ -15,6 +17,11 @@ _INNER_LIMIT = 2000
 class LcgShake(Shake):
     default_omega, limit, patience = 1.0, 100, 6
 
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        kept, work = super().need(functional, setting, options)
+        return kept + 2, max(work, 12 + linear_solve_bytes(setting.root, functional.product))
+
     def _connect(self) -> None:
         super()._connect()
         root = self.functional.variable.root  # The analytic diagonal is that of n.
@@ -25,13 +32,13 @@ class LcgShake(Shake):
         with self.grid.workspace as work:
             displacement = work.reciprocal(np.float32)
             self.constraint_force(gamma, displacement)
-            self.previous.apply(displacement, out)
+            self.functional.apply(self.previous, displacement, out)
 
     def multipliers(self, gamma: ReciprocalField) -> None:
         state = self.state
         reduction = min(0.1, max(_USEFUL_REDUCTION, 0.3 * self.options.tolerance / state.residual))
         solve_linear(
-            self.grid,
+            self.functional,
             self._jacobian,
             self._preconditioner,
             state.gradient,

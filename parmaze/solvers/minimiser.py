@@ -1,22 +1,22 @@
 """One density under minimisation: its energy, gradient and Hessian, and Newton's method on them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from parmaze.arrays import ReciprocalField
+from parmaze.arrays import Array, ReciprocalField
 from parmaze.energy.functional import Functional
-from parmaze.energy.hessian import Hessian
 from parmaze.errors import RunError
 from parmaze.grid.vectors import combine
-from parmaze.solvers.conjugate_gradients import solve_linear
+from parmaze.solvers.conjugate_gradients import Operator, Solution, solve_linear
 from parmaze.solvers.options import IterationLog, Options, max_sigma
-from parmaze.solvers.preconditioner import best_preconditioner
+from parmaze.solvers.preconditioner import Preconditioner
 
 _ROUND_OFF = 1e-12
 _NEWTON_LIMIT, _NEWTON_PATIENCE, _INNER_LIMIT = 300, 6, 200
 # No step changes x by more than this share of its norm.
-_LONGEST_STEP = 0.3
+_LONGEST_STEP, _SHORT_STEP = 0.3, 1e-3
 # Newton's step leaves an error of about this times the square of the RMS residual in Hartree.
 _NONLINEARITY = 3.0
 
@@ -32,17 +32,32 @@ class Diverged(NotConverged):
 class Minimiser:
     def __init__(self, functional: Functional, options: Options) -> None:
         self.functional, self.grid, self.options = functional, functional.grid, options
-        self.gradient = self.grid.new_reciprocal()
-        self.hessian = Hessian(functional)
-        self.preconditioner = best_preconditioner(functional, self.hessian)
+        self.gradient = self.grid.new_divisible()
+        """Spent by each linear solve."""
+        self.hessian = functional.new_hessian()
+        self.preconditioner: Preconditioner
         self.log: IterationLog | None = None
-        self.energy = self.residual = self._first_energy = self._best = self._lowest = math.inf
+        self.wants_strain = False
+        self.strain: Array | None = None
+        """This block's dE/dε, if it is wanted and the last evaluation passed the tolerance."""
+        self.energy = self.residual = self.gradient_size = self._first_energy = self._best = self._lowest = math.inf
         self.iterations = self.inner_iterations = self._stalled = 0
-        self._measured = False
-        self._size: float | None = None
 
-    def follow_cell(self) -> None:
-        self.preconditioner = best_preconditioner(self.functional, self.hessian)
+    def product(self, p: ReciprocalField, out: ReciprocalField) -> None:
+        self.functional.apply(self.hessian, p, out)
+
+    def precondition(self, out: ReciprocalField) -> None:
+        """out = M·gradient, less the part that would change the number of electrons."""
+        functional = self.functional
+        with self.grid.workspace as work:
+            given, result = work.reciprocal(np.float32), work.reciprocal(np.float32)
+            combine(given, 0.0, 1 / (self.gradient_size or 1), self.gradient)
+            self.preconditioner.apply(given, result)
+            combine(out, 0.0, self.gradient_size, result)
+            if functional.variable.root:
+                combine(given, 0.0, 1.0, functional.x)
+                self.preconditioner.apply(given, result)
+                combine(out, 1.0, -self.grid.dot(out, functional.x) / self.grid.dot(result, functional.x), result)
 
     def begin(self) -> None:
         """Start a solve from the present x."""
@@ -64,38 +79,27 @@ class Minimiser:
     def evaluate(self) -> float:
         """Constrain x and evaluate there. Returns the factor by which x was scaled."""
         scale = self.functional.constrain()
-        self.energy = self.functional.evaluate(self.gradient, self.hessian)
-        self._measured, self._size = False, None
+        self._evaluate()
         return scale
 
-    @property
-    def gradient_size(self) -> float:
-        """The gradient's RMS over space."""
-        if self._size is None:
-            self._size = math.sqrt(self.grid.dot(self.gradient, self.gradient))
-        return self._size
+    def _evaluate(self) -> float:
+        """Returns the relative excess of electrons that x had."""
+        with self.functional.evaluation(self.gradient, self.hessian) as found:
+            self.energy, self.gradient_size, self.residual = found.energy, found.size, math.inf
+            if self.energy < math.inf:
+                by_sigma = self.options.norm == "max-sigma"
+                self.residual = max_sigma(self.functional, self.gradient) if by_sigma else self.rms_potential
+            self.strain = found.strain() if self.wants_strain and self.residual <= self.options.tolerance else None
+        return found.excess
 
     @property
     def rms_potential(self) -> float:
         """The RMS of δE/δn − μ. With x = √n the mean is weighted by n, so that vacuum does not count."""
         return self.gradient_size / self.functional.variable.uniform_slope
 
-    def measure(self) -> float:
-        """The residual at the last evaluation, in the user's norm."""
-        if not self._measured:
-            if not self.energy < math.inf:
-                self.residual = math.inf
-            elif self.options.norm == "max-sigma":
-                self.residual = max_sigma(self.functional, self.gradient)
-            else:
-                self.residual = self.rms_potential
-            self._measured = True
-        return self.residual
-
     def converged(self, limit: int, patience: int, advice: str = "") -> bool:
         """Judge the present iterate, once an iteration. Raises if the solve is getting nowhere."""
         options = self.options
-        self.measure()
         if self.log is not None:
             self.log(self.iterations, 0, self.residual)
         if self.residual <= options.tolerance:
@@ -130,33 +134,41 @@ class Minimiser:
             useful = min(0.3, _NONLINEARITY * self.rms_potential)
             with self.grid.workspace as work:
                 step = work.reciprocal(np.float32)
-                solve_linear(
-                    self.grid,
-                    self.hessian.apply,
-                    self.preconditioner,
-                    self.gradient,
-                    self.gradient_size,
-                    step,
-                    min(0.5, max(useful, goal / self.residual)),
-                    _INNER_LIMIT,
-                    self.count_inner,
-                    relax=useful < 1e-2,
-                )
-                self.descend(step)
+                reduction = min(0.5, max(useful, goal / self.residual))
+                solution = self.solve_linear(self.product, step, reduction, _INNER_LIMIT, relax=useful < 1e-2)
+                self._descend(step, solution.square)
 
-    def descend(self, step: ReciprocalField) -> None:
+    def solve_linear(
+        self,
+        operator: Operator,
+        step: ReciprocalField,
+        reduction: float,
+        limit: int,
+        after: Callable[[int, float, float], None] | None = None,
+        relax: bool = False,
+    ) -> Solution:
+        gradient, size, after = self.gradient, self.gradient_size, after or self.count_inner
+        return solve_linear(
+            self.functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, relax
+        )
+
+    def _descend(self, step: ReciprocalField, square: float) -> None:
         """Move along `step`, halving it until the density is positive and the energy has not risen."""
         x, variable, ceiling = self.functional.x, self.functional.variable, self.energy + self.resolution
-        size = math.sqrt(self.grid.dot(step, step)) / variable.mean_density**variable.power
+        size = math.sqrt(max(square, 0.0)) / variable.mean_density**variable.power
         length = min(1.0, _LONGEST_STEP / size) if size > 0 else 1.0
-        combine(x, 1.0, length, step)
+        scale = 1 / math.hypot(1, length * size * variable.root)
+        combine(x, scale, scale * length, step)
+        # A short first step leaves x constrained well enough, and not constraining it saves two collectives.
+        trusted = self.iterations == 1 and size < _SHORT_STEP and not self.functional.empty_nyquist
+        if not trusted or abs(self._evaluate()) > 0.1 * self.rms_potential:
+            scale *= self.evaluate()
         for _ in range(30):
-            scale = self.evaluate()
             if self.energy <= ceiling:
                 return
             length /= 2
             combine(x, 1 / scale, -length, step)
-        self.evaluate()
+            scale = self.evaluate()
 
     def correct(self, reduction: float, limit: int) -> None:
         """Take one Newton step without evaluating after it.
@@ -174,10 +186,7 @@ class Minimiser:
                     combine(functional.density, 1.0, length, change)
 
             def product(p: ReciprocalField, out: ReciprocalField) -> None:
-                self.hessian.apply(p, out, change)
+                functional.apply(self.hessian, p, out, change)
 
-            gradient, size = self.gradient, self.gradient_size
-            if solve_linear(
-                self.grid, product, self.preconditioner, gradient, size, step, reduction, limit, follow, True
-            ):
+            if self.solve_linear(product, step, reduction, limit, follow, relax=True).positive:
                 combine(functional.x, 1.0, 1.0, step)

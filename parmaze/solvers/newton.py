@@ -20,7 +20,7 @@ class Newton(Solver):
 
     def converge(self) -> None:
         state, tolerance = self.state, self.options.tolerance
-        smooth = state.measure() < _NEAR * tolerance
+        smooth = state.residual < _NEAR * tolerance
         state.newton((_POLISH if smooth else _MARGIN) * tolerance, self.options.max_iterations)
         if isinstance(self.predictor, TimeSymmetric):
             if state.iterations == 0:  # Without a correction, nothing would tie the guess to the minimum.

@@ -3,7 +3,9 @@
 import math
 
 from parmaze.arrays import ReciprocalField
+from parmaze.energy.part import Need, Setting
 from parmaze.grid.vectors import combine
+from parmaze.solvers.options import Options
 from parmaze.solvers.solver import Solver
 
 # A line search ends when the slope has fallen to this share of its first value.
@@ -13,6 +15,11 @@ _FLAT_ENOUGH = 0.1
 class NonlinearCG(Solver):
     default_predictor: str | int = 1
     limit, patience = 20_000, 300
+
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        kept, work = super().need(functional, setting, options)
+        return kept, max(work, 24 + functional.evaluation)
 
     def precondition(self, out: ReciprocalField) -> None:
         out[...] = self.state.gradient

@@ -22,6 +22,8 @@ class Options:
     max_iterations: int | None = None
     omega: float | None = None
     diagonal: str = "exact"
+    filled: float = 1.0
+    """The share of the cell that is not vacuum."""
 
 
 IterationLog = Callable[[int, int, float], None]

@@ -2,7 +2,6 @@
 
 from parmaze.arrays import ReciprocalField
 from parmaze.solvers.nlcg import NonlinearCG
-from parmaze.solvers.preconditioner import Preconditioner
 
 
 class PreconditionedCG(NonlinearCG):
@@ -11,9 +10,7 @@ class PreconditionedCG(NonlinearCG):
     limit, patience = 2000, 40
 
     def precondition(self, out: ReciprocalField) -> None:
-        preconditioner = Preconditioner(self.functional, self.state.preconditioner.diagonal)
-        with self.grid.workspace as work:
-            preconditioner.apply(work.reciprocal(), 0.0, 1.0, self.state.gradient, out)
+        self.state.precondition(out)
 
     def first_length(self) -> float:
         return 1.0

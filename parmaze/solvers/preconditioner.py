@@ -1,92 +1,118 @@
 """Approximate inverses of the Hessian, built on that of the uniform gas, which is diagonal in G."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, compiled, inverse_square
 from parmaze.energy.functional import Functional
-from parmaze.energy.hessian import Hessian, uniform_gas_hessian
-from parmaze.grid.vectors import combine, combine_and_overlap, convolve, deflate_and_convolve, overlap
+from parmaze.energy.hessian import Hessian
+from parmaze.functionals.shapes import DENSITY, ROOT
+from parmaze.grid.vectors import convolve
 
 # Twice a metal's work function in Hartree: the stiffness of √n far from all atoms, at long wavelengths.
 _VACUUM_STIFFNESS = 0.3
+# Where the density is below this share of the bulk's, √n moves as in vacuum.
+_VACUUM_SHARE = 0.05
+RadialFunction = Callable[[Array], Array]
 
 
-def inverse_stiffness(functional: Functional) -> RadialField:
-    """M(G), the inverse Hessian in x of a uniform gas, kept positive."""
-    grid, variable = functional.grid, functional.variable
-    n = variable.mean_density
+def inverse_stiffness(functional: Functional, n: float) -> RadialFunction:
+    """M(q), the inverse Hessian in x of a uniform gas, kept positive."""
+    slope = functional.variable.slope_at(n)
 
     def inverse(q: Array) -> Array:
-        if functional.vacuum:  # The mean density says nothing about such a cell.
-            return 1 / (q * q + _VACUUM_STIFFNESS)
-        floor = 0.05 * (q * q / (4 * n) + 4 * math.pi * inverse_square(q) + n ** (-1 / 3))
-        return 1 / (variable.uniform_slope**2 * np.maximum(uniform_gas_hessian(functional, q, n), floor))
+        floor = 0.05 * (
+            q * q / (4 * n) * (not functional.empty_nyquist) + 4 * math.pi * inverse_square(q) + n ** (-1 / 3)
+        )
+        return 1 / (slope**2 * np.maximum(functional.uniform_hessian(q, n), floor))
 
-    diagonal = grid.radial(inverse, np.float32)
-    if not variable.root:
-        grid.set_origin(diagonal, 0)
-    return diagonal
+    return inverse
 
 
 class Preconditioner:
-    """z = M r with a diagonal M, along the directions that keep the number of electrons."""
+    """z = M r with a diagonal M."""
 
     def __init__(self, functional: Functional, diagonal: RadialField) -> None:
         self._functional, self.diagonal = functional, diagonal
 
-    def apply(
-        self, r: ReciprocalField, keep: float, weight: float, change: ReciprocalField, z: ReciprocalField
-    ) -> tuple[float, float]:
-        """r = keep·r + weight·change, less what the chemical potential absorbs, and then z = M r.
-
-        `change` may be z. Returns this block's r·z and r·r.
-        """
-        functional, grid = self._functional, self._functional.grid
-        along_x = 0.0
-        if functional.variable.root:
-            sums = combine_and_overlap(r, keep, weight, change, self.diagonal, functional.x, grid.copies)
-            with_r, with_x = grid.team.sum(*sums)
-            along_x = with_r / with_x
-        else:
-            combine(r, keep, weight, change)
-            grid.set_origin(r, 0)
-        return deflate_and_convolve(r, along_x, functional.x, self.diagonal, z, grid.copies)
+    def apply(self, r: ReciprocalField, z: ReciprocalField) -> None:
+        convolve(z, 0.0, 1.0, self.diagonal, r)
 
 
-class DensityWeighted(Preconditioner):
-    """For x = n, where von Weizsäcker's stiffness goes as 1/n(r): z = (M − s²) r + s∗(n/n̄)(s∗r).
+class Weighted(Preconditioner):
+    """z = D r + s∗(w · s∗r): part of the softness, s², is weighted by a function w(r) of the density.
 
-    s² is M times that term's share of the stiffness. The two extra FFTs halve the iterations in a liquid.
+    It costs two FFTs. `diagonal` is D + s², its value where w = 1.
     """
 
-    def __init__(self, functional: Functional, diagonal: RadialField, hessian: Hessian) -> None:
+    def __init__(
+        self, functional: Functional, diagonal: RadialField, root: RadialField, weigh: Callable[[RealField], None]
+    ) -> None:
         super().__init__(functional, diagonal)
-        self._slope = hessian.slopes[0.5]
-        kernel = functional.convolutions.kernels[0.5, 0.5]
-        self._filter = np.empty_like(diagonal)
-        for s, m, k in zip(self._filter, diagonal, kernel, strict=True):
-            s[...] = np.sqrt(m * np.clip(m * k / (4 * functional.variable.mean_density), 0, 1))
+        self._root, self._weigh = root, weigh
 
-    def apply(
-        self, r: ReciprocalField, keep: float, weight: float, change: ReciprocalField, z: ReciprocalField
-    ) -> tuple[float, float]:
-        grid, mean = self._functional.grid, self._functional.variable.mean_density
-        combine(r, keep, weight, change)
-        grid.set_origin(r, 0)
+    def apply(self, r: ReciprocalField, z: ReciprocalField) -> None:
+        grid = self._functional.grid
         with grid.workspace as work:
             real = work.real(np.float32)
-            convolve(z, 0.0, 1.0, self._filter, r)
+            convolve(z, 0.0, 1.0, self._root, r)
             grid.backward(z, real)
-            _weigh(real, self._slope, np.float32(1 / (4 * mean * grid.points)))
+            self._weigh(real)
             grid.forward(real, z)
-        _recombine(z, self._filter, self.diagonal, r)
-        return overlap(r, z, grid.copies), overlap(r, r, grid.copies)
+        _recombine(z, self._root, self.diagonal, r)
+
+
+def preconditioner_bytes(root: bool, vacuum: bool) -> float:
+    return 2 + 2 * (vacuum or not root)
+
+
+def best_preconditioner(functional: Functional, hessian: Hessian, cell: Array, n: float) -> Preconditioner:
+    """For matter of density n in this cell."""
+    grid, inverse = functional.grid, inverse_stiffness(functional, n)
+
+    def on_grid(function: RadialFunction) -> RadialField:
+        values = grid.radial(function, np.float32, cell)
+        if not functional.variable.root:
+            grid.set_origin(values, 0)
+        return values
+
+    if functional.empty_nyquist or (functional.variable.root and not functional.vacuum):
+        return Preconditioner(functional, on_grid(inverse))
+    if functional.variable.root:
+        # Long waves are stiff in matter, through Hartree's term, and soft in vacuum, where they move no charge.
+        def in_matter(q: Array) -> Array:
+            return inverse(np.maximum(q, 2 * math.pi / np.linalg.norm(cell, axis=1).max()))
+
+        def softer(q: Array) -> Array:
+            return np.maximum(1 / (functional.vw_weight * q * q + _VACUUM_STIFFNESS) - in_matter(q), 0) * np.exp(
+                -q * q / _WIDTH
+            )
+
+        edge, scale = np.float32(1 / (4 * _VACUUM_SHARE * n)), np.float32(1 / grid.points)
+        return Weighted(
+            functional,
+            on_grid(lambda q: in_matter(q) + softer(q)),
+            on_grid(lambda q: np.sqrt(softer(q))),
+            lambda field: _keep_vacuum(field, hessian.slopes[DENSITY], edge, scale),
+        )
+
+    # For x = n, von Weizsäcker's stiffness goes as 1/n(r). Allowing for that halves the iterations in a liquid.
+    def root(q: Array) -> Array:
+        return np.sqrt(inverse(q) * np.clip(inverse(q) * functional.vw_weight * q * q / (4 * n), 0, 1))
+
+    scale = np.float32(1 / (4 * n * grid.points))
+    return Weighted(
+        functional, on_grid(inverse), on_grid(root), lambda field: _by_density(field, hessian.slopes[ROOT], scale)
+    )
+
+
+_WIDTH = 2.0
 
 
 @compiled
-def _weigh(field: RealField, slope: RealField, scale: np.float32) -> None:
+def _by_density(field: RealField, slope: RealField, scale: np.float32) -> None:
     """field *= scale/slope², where slope = 1/(2√n)."""
     y, w = field.reshape(-1), slope.reshape(-1)
     for i in range(y.size):
@@ -94,16 +120,17 @@ def _weigh(field: RealField, slope: RealField, scale: np.float32) -> None:
 
 
 @compiled
+def _keep_vacuum(field: RealField, slope: RealField, edge: np.float32, scale: np.float32) -> None:
+    """field *= scale/(1 + edge·slope²), where slope = 2√n."""
+    y, w = field.reshape(-1), slope.reshape(-1)
+    for i in range(y.size):
+        y[i] *= scale / (np.float32(1) + edge * w[i] * w[i])
+
+
+@compiled
 def _recombine(z: ReciprocalField, root: RadialField, diagonal: RadialField, r: ReciprocalField) -> None:
     """z = s z + (M − s²) r."""
     y, s, m, x = z.reshape(-1), root.reshape(-1), diagonal.reshape(-1), r.reshape(-1)
     for i in range(y.size):
-        rest = m[i] - s[i] * s[i]
+        rest = max(m[i] - s[i] * s[i], np.float32(0))
         y[i] = complex(s[i] * y[i].real + rest * x[i].real, s[i] * y[i].imag + rest * x[i].imag)
-
-
-def best_preconditioner(functional: Functional, hessian: Hessian) -> Preconditioner:
-    diagonal = inverse_stiffness(functional)
-    if 0.5 in hessian.slopes and not functional.empty_nyquist:
-        return DensityWeighted(functional, diagonal, hessian)
-    return Preconditioner(functional, diagonal)

@@ -8,6 +8,9 @@ import numpy as np
 from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
 from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine
+from parmaze.parallel.team import Deferred
+from parmaze.solvers.options import Options
+from parmaze.solvers.preconditioner import inverse_stiffness
 
 # Doubles at a time. With so few, all fields stream from memory together.
 _BLOCK = 64
@@ -29,6 +32,9 @@ class Predictor(ABC):
     def fields(self) -> list[ReciprocalField]:
         """The arrays that hold its `count` past densities, newest first."""
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop what a new `connect` has made inconsistent."""
+
     def memory(self) -> dict[str, Any]:
         """All else that a restart needs."""
         return {"count": self.count}
@@ -38,6 +44,12 @@ class Predictor(ABC):
         """Take up a stored `memory`. The caller then fills `fields`."""
 
 
+def predictor_bytes(options: Options) -> float:
+    """For each grid point, with one species."""
+    depth = options.history if options.predictor == "auto" else options.predictor
+    return 8 * len(TimeSymmetric.C) if isinstance(depth, str) else 6 + 4 * depth
+
+
 class Extrapolation(Predictor):
     """A polynomial through the last `order` densities. Order 2 is the paper's Verlet step.
 
@@ -45,7 +57,7 @@ class Extrapolation(Predictor):
     They are small, so single precision holds them. Δ^k is also the error that order k would just
     have made, so without a fixed order the smallest of them names the next one.
 
-    Given the inverse stiffness M, it extrapolates x less its linear response −M·(dn/dx)·V to the ions.
+    With the inverse stiffness M, it extrapolates x less its linear response to the ions, −Σ u S with u = M·(dn/dx)·v/Ω.
     That response follows a thermostat's noise at once, as no polynomial can.
     """
 
@@ -54,45 +66,58 @@ class Extrapolation(Predictor):
         self._last = functional.grid.new_reciprocal()
         self._differences = np.zeros((depth - 1, 2 * self._last.size), np.float32)
         self._order = 1
-        self.inverse_stiffness: RadialField = np.empty(0)
+        self._softness: Array = np.empty(0)
+        self._responses: list[tuple[Array, Array]] = []
+        """For each species, u and S."""
+        self._errors = Deferred(np.zeros(0))
 
-    def _responses(self) -> list[tuple[float, Array, Array, Array]]:
-        """For each species, the factors of M·(dn/dx)·V. The kernels take the first on their way."""
-        functional = self._functional
-        slope = functional.variable.uniform_slope if self._adaptive and not functional.vacuum else 0.0
-        responses = [
-            (slope, self.inverse_stiffness.ravel(), v.ravel(), _flat(s)) for v, s in functional.ions.potential()
-        ]
-        return responses if slope else responses[:1]
+    def connect(self, softness: RadialField, cell: Array, density: float) -> None:
+        """Make u for this cell and density. It stays as it is while the cell breathes."""
+        functional, self._softness, self._responses = self._functional, softness.ravel(), []
+        inverse, volume = inverse_stiffness(functional, density), abs(np.linalg.det(cell))
+        scale = functional.variable.slope_at(density) / volume * (self._adaptive and not functional.vacuum)
+        for species in functional.ions.species[: None if scale else 1]:
+            u = functional.grid.radial(
+                lambda q, v=species.pseudopotential.kernel: scale * inverse(q) * v(q), np.float32, cell
+            )  # type: ignore[misc]
+            functional.grid.set_origin(u, 0)
+            self._responses.append((u.ravel(), _flat(species.structure_factor)))
+
+    def forget(self) -> None:
+        self.count = 0
+
+    def _choose_order(self) -> int:
+        if len(errors := self._errors.value):
+            best, self._errors = 1 + int(np.argmin(errors)), Deferred(np.zeros(0))
+            # If the highest order that could be tried was the best, the next is likely better still.
+            self._order = self.count if best == len(errors) else best
+        return min(self._order, max(self.count, 1))
 
     def predict(self) -> None:
-        x, (first, *others) = _flat(self._functional.x), self._responses()
-        _extrapolate(_flat(self._last), self._differences, self._order - 1, *first, x)
-        for slope, m, v, s in others:
-            _add_response(x, -slope, m, v, s, x)
+        x, (first, *others) = _flat(self._functional.x), self._responses
+        _extrapolate(_flat(self._last), self._differences, self._choose_order() - 1, *first, x)
+        for u, s in others:
+            _add_response(x, -1.0, u, s, x)
 
     def record(self) -> None:
-        grid, x, (first, *others) = self._functional.grid, _flat(self._functional.x), self._responses()
+        grid, x, (first, *others) = self._functional.grid, _flat(self._functional.x), self._responses
         # Differences far above the order in use are not worth their upkeep.
         levels = min(self.count, self._order + 1)
         with grid.workspace as work:
             shifted = _flat(work.reciprocal())
             for response in others:
-                _add_response(x, *response, shifted)
+                _add_response(x, 1.0, *response, shifted)
                 x = shifted
-            errors = _push(x, *first, _flat(self._last), self._differences, levels)
+            errors = _push(x, self._softness, *first, _flat(self._last), self._differences, levels)
         self.count = self._order = min(levels + 1, self._depth)
-        if self._adaptive and levels:
-            best = 1 + int(np.argmin(grid.team.sum_in_place(errors)))
-            # If the highest order that could be tried was the best, the next is likely better still.
-            self._order = self.count if best == levels else best
+        self._errors = grid.team.sum_later(errors) if self._adaptive and levels else Deferred(np.zeros(0))
 
     def fields(self) -> list[ReciprocalField]:
         differences = [row.view(np.complex64).reshape(self._last.shape) for row in self._differences]
         return [self._last, *differences][: self.count]
 
     def memory(self) -> dict[str, Any]:
-        return {"count": self.count, "order": self._order}
+        return {"count": self.count, "order": self._choose_order()}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.count, self._order = min(memory["count"], self._depth), min(memory["order"], self._depth)
@@ -103,23 +128,21 @@ def _flat(field: ReciprocalField) -> Array:
 
 
 @compiled
-def _add_response(x: Array, slope: float, m: Array, v: Array, s: Array, out: Array) -> None:
-    for j in range(m.size):
-        factor = slope * m[j] * v[j]
+def _add_response(x: Array, sign: float, u: Array, s: Array, out: Array) -> None:
+    for j in range(u.size):
+        factor = sign * u[j]
         out[2 * j], out[2 * j + 1] = x[2 * j] + factor * s[2 * j], x[2 * j + 1] + factor * s[2 * j + 1]
 
 
 @compiled
-def _extrapolate(
-    last: Array, differences: Array, count: int, slope: float, m: Array, v: Array, s: Array, out: Array
-) -> None:
+def _extrapolate(last: Array, differences: Array, count: int, u: Array, s: Array, out: Array) -> None:
     """out = last + the first `count` differences − the response."""
     higher, factors = np.empty(_BLOCK, np.float32), np.empty(_BLOCK)
     for start in range(0, out.size, _BLOCK):
         size, first = min(_BLOCK, out.size - start), np.uint64(start)
         for j in range(size // 2):
             at = np.uint64(start // 2 + j)
-            factors[2 * j] = factors[2 * j + 1] = slope * m[at] * v[at]
+            factors[2 * j] = factors[2 * j + 1] = u[at]
         for j in range(size):
             higher[j] = 0
         for level in range(1, count, 3):  # Three at a time, with no weight on those past the last.
@@ -134,7 +157,7 @@ def _extrapolate(
 
 
 @compiled
-def _push(x: Array, slope: float, m: Array, v: Array, s: Array, last: Array, differences: Array, levels: int) -> Array:
+def _push(x: Array, m: Array, u: Array, s: Array, last: Array, differences: Array, levels: int) -> Array:
     """Put x + the response in the table. Returns Σ|Δ^k/M|² for k = 1 … levels, which estimates a squared residual."""
     errors, factors = np.zeros(levels), np.empty(_BLOCK)
     change, weight = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
@@ -143,7 +166,7 @@ def _push(x: Array, slope: float, m: Array, v: Array, s: Array, last: Array, dif
         for j in range(size // 2):
             at = np.uint64(start // 2 + j)
             inverse = m[at]
-            factors[2 * j] = factors[2 * j + 1] = slope * inverse * v[at]
+            factors[2 * j] = factors[2 * j + 1] = u[at]
             weight[2 * j] = weight[2 * j + 1] = np.float32(1e6) / inverse if inverse > 0 else np.float32(0)
         for i in range(np.uint64(size)):
             newest = x[first + i] + factors[i] * s[first + i]

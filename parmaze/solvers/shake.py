@@ -8,6 +8,7 @@ from parmaze.arrays import RadialField, ReciprocalField
 from parmaze.energy.diagonal import analytic_diagonal
 from parmaze.energy.functional import Functional
 from parmaze.energy.hessian import Hessian
+from parmaze.energy.part import Need, Setting
 from parmaze.grid.vectors import combine
 from parmaze.solvers.options import Options
 from parmaze.solvers.solver import Solver
@@ -23,13 +24,17 @@ class Shake(Solver):
 
     def __init__(self, functional: Functional, options: Options) -> None:
         super().__init__(functional, options)
-        self.previous = Hessian(functional, self.precision)
+        self.previous = functional.new_hessian(self.precision)
         """Σ(t), at the density of the step before."""
         self.omega = options.omega or self.default_omega
 
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        kept, work = super().need(functional, setting, options)
+        return kept + functional.hessian * np.dtype(cls.precision).itemsize / 4, work
+
     def inverse_analytic_diagonal(self) -> RadialField:
-        mean = self.functional.variable.mean_density
-        inverse = self.grid.radial(lambda q: 1 / analytic_diagonal(q, mean), np.float32)
+        inverse = self.grid.radial(lambda q: 1 / analytic_diagonal(q, self.density), np.float32, self.cell)
         self.grid.set_origin(inverse, 0)
         return inverse
 
@@ -52,7 +57,7 @@ class Shake(Solver):
 
     def constraint_force(self, gamma: ReciprocalField, out: ReciprocalField) -> None:
         """out = Σ(t)†γ."""
-        self.previous.apply(gamma, out)
+        self.functional.apply(self.previous, gamma, out)
         self.functional.variable.project(out, self.functional.x)
 
     def converge(self) -> None:

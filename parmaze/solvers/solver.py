@@ -2,11 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
+import numpy as np
+
+from parmaze.arrays import Array
 from parmaze.energy.functional import Functional
+from parmaze.energy.part import Need, Setting
+from parmaze.solvers.conjugate_gradients import linear_solve_bytes
+from parmaze.solvers.first_guess import first_guess
 from parmaze.solvers.minimiser import Minimiser
 from parmaze.solvers.options import Options
-from parmaze.solvers.predictor import Extrapolation, Predictor, TimeSymmetric
+from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_bytes
+from parmaze.solvers.predictor import Extrapolation, Predictor, TimeSymmetric, predictor_bytes
+
+# The preconditioner and the predictor are made anew only when the cell has strained by this much.
+_STALE_STRAIN = 0.05
 
 
 class Solver(ABC):
@@ -29,16 +40,50 @@ class Solver(ABC):
             )
         self.solved = 0
         """How many densities it has found."""
+        self.cell = self.grid.cell
+        """The one for which the preconditioner and the predictor were made."""
         self._connect()
+
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        """Bytes for each grid point: those that it keeps, and the most of work arrays."""
+        by_sigma = 24 * (options.norm == "max-sigma" and setting.root)
+        work = 4 + max(functional.evaluation + by_sigma, linear_solve_bytes(setting.root, functional.product))
+        return 8 + functional.hessian + preconditioner_bytes(setting.root, setting.vacuum) + predictor_bytes(
+            options
+        ), work
+
+    @property
+    def density(self) -> float:
+        """That of the matter in `cell`, vacuum aside."""
+        return self.functional.ions.electrons / abs(float(np.linalg.det(self.cell))) / self.options.filled
 
     def _connect(self) -> None:
-        """Rebuild what depends on the cell."""
+        """Rebuild what depends on `cell`."""
+        state = self.state
+        state.preconditioner = best_preconditioner(self.functional, state.hessian, self.cell, self.density)
         if isinstance(self.predictor, Extrapolation):
-            self.predictor.inverse_stiffness = self.state.preconditioner.diagonal
+            self.predictor.connect(state.preconditioner.diagonal, self.cell, self.density)
+
+    def _move_to(self, cell: Array) -> None:
+        self.cell = cell
+        self._connect()
 
     def follow_cell(self) -> None:
-        self.state.follow_cell()
-        self._connect()
+        if (
+            np.abs(np.linalg.svd(np.linalg.solve(self.cell, self.grid.cell), compute_uv=False) - 1).max()
+            > _STALE_STRAIN
+        ):
+            self._move_to(self.grid.cell)
+            self.predictor.forget()
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs beside x and the predictor's fields."""
+        return self.predictor.memory() | {"cell": self.cell.tolist()}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.predictor.recall(memory)
+        self._move_to(np.array(memory.get("cell", self.grid.cell)))
 
     def solve(self) -> None:
         """Bring x to the minimum for the ions' present positions."""
@@ -49,9 +94,8 @@ class Solver(ABC):
             state.begin()
         cold = not self.solved or state.energy == math.inf
         if cold:  # An extrapolation that crosses zero is dropped, never clipped.
-            self.functional.variable.set_uniform(self.functional.x)
             self.predictor.count = 0
-            state.begin()
+            first_guess(state, self.density)
         if cold or self.solved < self.first_steps:
             state.newton(0.1 * self.options.tolerance)
         else:

@@ -4,9 +4,10 @@ import numpy as np
 
 from parmaze.arrays import ReciprocalField
 from parmaze.energy.diagonal import shake_diagonal
-from parmaze.energy.hessian import Hessian
+from parmaze.energy.part import Need, Setting
 from parmaze.grid.vectors import convolve
 from parmaze.solvers.minimiser import NotConverged
+from parmaze.solvers.options import Options
 from parmaze.solvers.shake import Shake
 
 _LEAST_OMEGA = 0.02
@@ -18,13 +19,19 @@ class StdShake(Shake):
     # The diagonal is a difference of large sums.
     precision = np.float64
 
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        """The exact diagonal holds two Hessians as coefficients, and the weights between them."""
+        kept, work = super().need(functional, setting, options)
+        return kept + 110 + 20 * (functional.hessian - 8), max(work, 16 + 2 * functional.product)
+
     def _connect(self) -> None:
         super()._connect()
         self._inverse = self.inverse_analytic_diagonal()
 
     def converge(self) -> None:
         if self.options.diagonal == "exact":
-            provisional = self.hessian_here(Hessian(self.functional, np.float64))
+            provisional = self.hessian_here(self.functional.new_hessian(np.float64))
             diagonal = shake_diagonal(self.functional, provisional, self.previous)
             self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
         start = self.functional.x.copy()

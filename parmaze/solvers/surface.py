@@ -3,19 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from parmaze.arrays import Array, Shape
-from parmaze.energy.breakdown import Breakdown
 from parmaze.energy.functional import Functional
 from parmaze.energy.variable import VARIABLES
 from parmaze.errors import RunError
-from parmaze.functionals import von_weizsacker
+from parmaze.functionals import thomas_fermi, von_weizsacker
 from parmaze.functionals.shapes import NONLOCAL, Term, is_nonlocal
-from parmaze.functionals.thomas_fermi import THOMAS_FERMI
 from parmaze.grid.grid import Grid
 from parmaze.ions.ions import Ions
 from parmaze.parallel.team import Team
@@ -67,7 +64,7 @@ class Surface:
         self.functional = Functional(self.grid, model.terms, self.ions, variable, model.vacuum)
         self.solver = SOLVERS[model.method](self.functional, model.options)
         self._ewald_energy = 0.0
-        self._on_core: Array | None = None
+        self._on_core = self.grid.new_reciprocal() if self.ions.has_core else None
 
     def place(self, positions: Array, cell: Array) -> None:
         """Move the ions and the cell, and leave the density as it is."""
@@ -95,7 +92,8 @@ class Surface:
             )
             raise NotConverged(f"{error}. {self.model.advice}" if blame else str(error)) from None
         with self.team.clock.part("ions"):
-            self._on_core = self.functional.core_potential()
+            if self._on_core is not None:
+                self.functional.core_potential(self._on_core)
             self._ewald_energy, forces = self.ions.energy_and_forces(self.functional.density, self._on_core)
         state = self.solver.state
         energy = state.energy + self._ewald_energy
@@ -105,25 +103,29 @@ class Surface:
 
     def _refuse_collapse(self) -> None:
         """Nonlocal functionals are unbounded below. The grid can stop a collapse, which then looks converged."""
-        energies, _ = self._breakdown.compute()
-        if (
-            self.team.sum(energies[THOMAS_FERMI.name] + energies[NONLOCAL] + energies.get(von_weizsacker.NAME, 0.0))[0]
-            < 0
-        ):
+        energies = self.energies()
+        if sum(energies.get(name, 0.0) for name in (thomas_fermi.NAME, NONLOCAL, von_weizsacker.NAME)) < 0:
             raise Diverged("the density collapsed, to a negative kinetic energy")
 
-    @cached_property
-    def _breakdown(self) -> Breakdown:
-        return Breakdown(self.functional)
+    def energies(self) -> dict[str, float]:
+        """By term, at the last `solve`."""
+        (energies,) = self.functional.energies(self.functional.parts)
+        return dict(zip(energies, self.team.sum(*energies.values()), strict=True)) | {"ewald": self._ewald_energy}
+
+    def stress(self) -> Array:
+        """(1/Ω) dE/dε, at the last `solve`."""
+        state = self.solver.state
+        strain = state.strain
+        if strain is None:
+            with self.functional.evaluation(state.gradient, state.hessian) as found:
+                strain = found.strain()
+        with self.team.clock.part("ions"):
+            strain = strain + self.ions.strain_derivative(self._on_core)
+        stress = self.team.sum_in_place(strain) / self.grid.volume
+        return (stress + stress.T) / 2
 
     def terms_and_stress(self) -> tuple[dict[str, float], Array]:
-        """The energy by term, and the stress (1/Ω) dE/dε, at the last `solve`."""
-        energies, strain = self._breakdown.compute()
-        with self.team.clock.part("ions"):
-            strain += self.ions.strain_derivative(self.functional.density, self._on_core)
-        sums = self.team.sum(*energies.values(), *strain.ravel())
-        stress = np.reshape(sums[-9:], (3, 3)) / self.grid.volume
-        return dict(zip(energies, sums, strict=False)) | {"ewald": self._ewald_energy}, (stress + stress.T) / 2
+        return self.energies(), self.stress()
 
     def close(self) -> None:
         self.grid.close()

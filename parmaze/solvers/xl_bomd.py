@@ -10,8 +10,9 @@ a is pulled towards the true minimum by a low-rank kernel: a few Krylov steps on
 import numpy as np
 
 from parmaze.energy.functional import Functional
+from parmaze.energy.part import Need, Setting
+from parmaze.functionals.shapes import DENSITY
 from parmaze.grid.vectors import combine
-from parmaze.solvers.conjugate_gradients import solve_linear
 from parmaze.solvers.minimiser import NotConverged
 from parmaze.solvers.options import Options
 from parmaze.solvers.predictor import TimeSymmetric
@@ -31,33 +32,32 @@ class ExtendedLagrangian(Solver):
         super().__init__(functional, options)
         functional.density = self.grid.new_reciprocal()  # The forces come from q, which is not x.
 
+    @classmethod
+    def need(cls, functional: Need, setting: Setting, options: Options) -> tuple[float, float]:
+        kept, work = super().need(functional, setting, options)
+        return kept + 8 * (not setting.root), work + 4
+
     def converge(self) -> None:
         state, functional, grid = self.state, self.functional, self.grid
         if not (isinstance(self.predictor, TimeSymmetric) and self.predictor.ready):
             state.newton(0.1 * self.options.tolerance)
             return
-        residual = state.measure()
+        residual = state.residual
         if state.log is not None:
             state.log(0, 0, residual)
         with grid.workspace as work:
-            step, r, z = (work.reciprocal(np.float32) for _ in range(3))
-            state.preconditioner.apply(r, 0.0, -1.0, state.gradient, z)
+            step, z = work.reciprocal(np.float32), work.reciprocal(np.float32)
+            state.precondition(z)
+            combine(z, 0.0, -1.0, z)
             lowering = -grid.volume * grid.dot(state.gradient, z) / 2
             if not lowering < _LOST * functional.ions.electrons:
                 raise NotConverged("xl-bomd has lost the minimum; shorten dynamics.timestep, or use newton")
             state.energy -= lowering
             if functional.variable.root:  # δn = 2 a δx
-                grid.to_reciprocal(grid.to_real(z) * state.hessian.slopes[1.0], z)
+                with work:
+                    change = grid.to_real(z, work.real(np.float32))
+                    change *= state.hessian.slopes[DENSITY]
+                    grid.to_reciprocal(change, z)
             combine(functional.density, 1.0, 1.0, z)
-            solve_linear(
-                grid,
-                state.hessian.apply,
-                state.preconditioner,
-                state.gradient,
-                state.gradient_size,
-                step,
-                _KERNEL_ACCURACY,
-                _KERNEL_RANK,
-                state.count_inner,
-            )
+            state.solve_linear(state.product, step, _KERNEL_ACCURACY, _KERNEL_RANK)
             combine(functional.x, 1.0, 1.0, step)

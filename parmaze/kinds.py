@@ -4,7 +4,7 @@
 that `parse` takes back.
 """
 
-import difflib
+import math
 import re
 import unicodedata
 from abc import ABC, abstractmethod
@@ -18,15 +18,9 @@ from ase.data import chemical_symbols
 
 from parmaze.text import plain_exponents
 from parmaze.units import ANGSTROM, EV, FS, GPA, KELVIN, KG_PER_M3
+from parmaze.vocabulary import nearest
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.ASCII | re.DOTALL)
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    """The end of a message that rejects `word`."""
-    known = list(known)
-    close = difflib.get_close_matches(word.lower(), known, 1)
-    return f"did you mean '{close[0]}'?" if close else f"use one of {', '.join(known)}"
 
 
 class Kind(ABC):
@@ -108,13 +102,15 @@ def _unit_key(unit: str) -> str:
     return re.sub(r"[\u0300-\u036f\s.^*]", "", plain)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Quantity(Kind):
     units: Mapping[str, float]
     """Spellings, separated by spaces, and their size. The first is the one shown."""
     bare: bool = False
     """Whether a number alone is in that first unit."""
     sign: str = "positive"
+    usual: float | None = None
+    """A usual size, by which the unit of a bare number is guessed for the message that asks for it."""
 
     @property
     def _names(self) -> list[str]:
@@ -129,9 +125,11 @@ class Quantity(Kind):
             number, unit = match.groups()
         number = Number(self.sign).parse(number)
         if not unit and not self.bare and number != 0:
-            raise ValueError(
-                f'it needs a unit, as in "{number:g} {self._names[0]}"; use one of {", ".join(self._names)}'
-            )
+            misses = [
+                abs(math.log(abs(number) * size / self.usual)) if self.usual else 0 for size in self.units.values()
+            ]
+            likely = self._names[misses.index(min(misses))]
+            raise ValueError(f'it needs a unit, as in "{number:g} {likely}"; use one of {", ".join(self._names)}')
         for spellings, size in self.units.items():
             if not unit or _unit_key(unit) in map(_unit_key, spellings.split()):
                 return number * size
@@ -142,6 +140,26 @@ class Quantity(Kind):
 
     def describe(self) -> str:
         return f"a number in {', '.join(self._names)}" + (f" (alone: {self._names[0]})" if self.bare else "")
+
+
+@dataclass(frozen=True)
+class WordOr(Kind):
+    word: str
+    other: Kind
+
+    def parse(self, value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() == self.word:
+            return self.word
+        try:
+            return self.other.parse(value)
+        except ValueError as error:
+            raise ValueError(f'{error}, or "{self.word}"') from None
+
+    def show(self, value: Any) -> Any:
+        return value if isinstance(value, str) else self.other.show(value)
+
+    def describe(self) -> str:
+        return f'"{self.word}", or {self.other.describe()}'
 
 
 class Duration(Quantity):
@@ -160,11 +178,13 @@ class Duration(Quantity):
 @dataclass(frozen=True)
 class Choice(Kind):
     words: tuple[str, ...]
+    key: str = ""
+    """Its key, where users of other codes have other words for its values."""
 
     def parse(self, value: Any) -> str:
         word = re.sub(r"[\s_–]+", "-", str(value).strip().lower()).replace("é", "e")
         if word not in self.words:
-            raise ValueError(nearest(word, self.words))
+            raise ValueError(nearest(word, self.words, self.key))
         return word
 
     def describe(self) -> str:
@@ -238,15 +258,16 @@ LENGTH = Quantity(
     {"Å Ang Angstrom Angstroms": ANGSTROM, "bohr au a0": 1.0, "nm": 10 * ANGSTROM, "pm": ANGSTROM / 100}, True
 )
 TIME = Quantity({"fs": FS, "ps": 1e3 * FS, "au": 1.0}, True)
-TEMPERATURE = Quantity({"K Kelvin": KELVIN}, True, "non-negative")
-ENERGY = Quantity({"Ha Hartree Eh": 1.0, "Ry Rydberg": 0.5, "eV": EV})
-RATE = Quantity({"au": 1.0, "1/fs /fs fs-1": 1 / FS, "1/ps /ps ps-1": 1e-3 / FS}, sign="non-negative")
+TEMPERATURE = Quantity({"K Kelvin": KELVIN, "eV": EV, "Ha Hartree Eh": 1.0}, True, "non-negative")
+ENERGY = Quantity({"Ha Hartree Eh": 1.0, "Ry Rydberg": 0.5, "eV": EV}, usual=15.0)
+RATE = Quantity({"au": 1.0, "1/fs /fs fs-1": 1 / FS, "1/ps /ps ps-1": 1e-3 / FS}, sign="non-negative", usual=3e-5)
 PRESSURE = Quantity(
     {"GPa": GPA, "MPa": GPA / 1e3, "Pa": GPA / 1e9, "kbar": GPA / 10, "bar": GPA / 1e4, "atm": GPA * 1.01325e-4},
     sign="any",
 )
-MASS_DENSITY = Quantity({"kg/m3 kgm-3": KG_PER_M3, "g/cm3 gcm-3 g/cc": 1e3 * KG_PER_M3})
+MASS_DENSITY = Quantity({"kg/m3 kgm-3": KG_PER_M3, "g/cm3 gcm-3 g/cc": 1e3 * KG_PER_M3}, usual=2e3 * KG_PER_M3)
 NUMBER_DENSITY = Quantity({"1/bohr3 /bohr3 bohr-3 au": 1.0, "1/Å3 /Å3 Å-3 1/Ang3 /Ang3 Ang-3": ANGSTROM**-3})
 FORCE = Quantity({"eV/Å eV/Ang eV/Angstrom": EV / ANGSTROM, "Ha/bohr au": 1.0}, True)
 DURATION = Duration({"s sec seconds": 1.0, "min minutes": 60.0, "h hour hours": 3600.0, "d day days": 86400.0})
 BYTES = Quantity({"GiB G": 2.0**30, "MiB M": 2.0**20, "GB": 1e9, "MB": 1e6, "TiB T": 2.0**40, "TB": 1e12})
+WAVE_NUMBER = Quantity({"1/bohr /bohr bohr-1 au": 1.0, "1/Å /Å Å-1 1/Ang /Ang Ang-1": 1 / ANGSTROM})

@@ -1,0 +1,246 @@
+"""E = ∫ A Σ_j U_j(z) φ_j, with φ_j = V_j ∗ n^β: a kernel ω(q/Ξ) whose scale Ξ follows the density, in factors.
+
+ω(q/Ξ) ≈ Σ_j U_j(z) V_j(q), with z = Ξ/(Ξ + Ξ₀), is a truncated singular value decomposition. It is made once, for
+no cell in particular, and is smooth in z, so the energy is a fixed and smooth function of the density. Each
+factor costs two FFTs.
+
+At fixed φ this is a semilocal term, e = A·S(z) with S = Σ U_j φ_j. The potential of n^β is Σ_j V_j ∗ (A U_j), and
+the Hessian has the two mixed parts besides.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from parmaze.arrays import Array, RealField, compiled
+from parmaze.energy.part import Curvatures, Need, Part, Setting, Sweep
+from parmaze.energy.plane_table import PlaneTable
+from parmaze.energy.slopes import BATCH, Slopes, carrier, new_curvatures, strain_of_slopes
+from parmaze.functionals.shapes import Adaptive, Power, differentiated
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial import Radial, convolve, radial_bytes, strained_overlap
+from parmaze.radial import Kernel, Profile
+
+RANK = 14
+# In 1/bohr, about 2k_F of a metal or a semiconductor. The factors are most accurate near it.
+_MIDDLE = 2.0
+_INTERVALS = 256
+
+
+@lru_cache(maxsize=4)
+def factorise(profile: Profile) -> tuple[Array, list[Kernel]]:
+    """U as cubic splines, pieces[j, interval, power], and V."""
+    from scipy.interpolate import CubicSpline
+
+    z, y = np.linspace(0, 1, _INTERVALS + 1), np.linspace(0, 1, 1025)
+
+    def unbounded(share: Array) -> Array:
+        return _MIDDLE * np.clip(share, 1e-9, None) / np.clip(1 - share, 1e-9, None)
+
+    values = profile.function(unbounded(y) / unbounded(z)[:, None])
+    values[:, 0] = profile.function(np.zeros(1))
+    # The density has little weight at large q. Ξ lies mostly between 0.7 and 4.
+    by_z, by_y = 0.003 + (z * (1 - z) * 4) ** 8, (0.003 + (1 - y * y) ** 3) * np.minimum(1, 0.01 + 8 * y)
+    left, singular, right = np.linalg.svd(by_z[:, None] * values * by_y, full_matrices=False)
+    u, v = left[:, :RANK] / by_z[:, None], singular[:RANK, None] * right[:RANK] / by_y
+    pieces = np.ascontiguousarray(CubicSpline(z * _INTERVALS, u).c[::-1].T)
+    return pieces, [Kernel(Profile(lambda q, s=CubicSpline(y, row): s(q / (q + _MIDDLE)))) for row in v]  # type: ignore[misc]  # noqa: B008
+
+
+class AdaptivePart(Part):
+    def __init__(self, grid: Grid, terms: Sequence[Adaptive], setting: Setting) -> None:
+        super().__init__(grid, terms, setting)
+        (self._term,) = terms
+        self._carrier, scale = carrier(setting, False), self._term.scale
+        self._amplitude = PlaneTable([differentiated(self._term.amplitude)])
+        self._share = PlaneTable([differentiated(lambda n, square: 1 - _MIDDLE / (scale(n, square) + _MIDDLE))])
+        self._pieces, self._factors = factorise(self._term.profile)
+        self._kernels = [Radial(grid) for _ in self._factors]
+        self._d = np.empty((3, 6, BATCH))
+
+    @classmethod
+    def powers(cls, terms: Sequence[Adaptive], setting: Setting) -> list[Power]:
+        return [terms[0].power, carrier(setting, False)]
+
+    @classmethod
+    def need(cls, terms: Sequence[Adaptive], setting: Setting) -> Need:
+        return Need(RANK * radial_bytes(setting.lean), hessian=40 + 8 * RANK, evaluation=88, product=40)
+
+    def follow_cell(self, mean_density: float) -> None:
+        for kernel, factor in zip(self._kernels, self._factors, strict=True):
+            kernel.set([factor])
+
+    def new_curvatures(self, precision: type) -> Curvatures:
+        """Also U_j and U_j′, and what δx and t add to δA and to A·δz."""
+        sizes = {"factors": (RANK, 2), "rates": (4,)}
+        arrays = {name: np.zeros((*size, np.prod(self.grid.real_shape)), precision) for name, size in sizes.items()}
+        return new_curvatures(self.grid, precision) | arrays
+
+    def _locate(self, slopes: Slopes, amplitude: RealField, share: RealField) -> None:
+        for batch in slopes.batches():
+            for table, out in ((self._amplitude, amplitude), (self._share, share)):
+                table.evaluate(batch.n, batch.p, self._d[0])
+                out.reshape(-1)[batch.points] = self._d[0, 0, : len(batch.n)]
+
+    def _convolved(self, at: Sweep, kernel: Radial, out: RealField) -> RealField:
+        convolve(self.grid, at.spare, 0.0, [(1.0, kernel, at.fields[self._term.power])])
+        self.grid.backward(at.spare, out)
+        return out
+
+    def evaluate(self, at: Sweep, curvatures: Curvatures) -> float:
+        grid, work, total = self.grid, self.grid.workspace, 0.0
+        potential, divergence = work.reciprocal(), work.reciprocal()
+        amplitude, share = curvatures["located"] = work.real(), work.real()
+        curvatures["moments"].fill(0)
+        with work:
+            slopes, field, sums = (
+                Slopes(at, self._carrier, self.setting.root),
+                work.real(),
+                [work.real() for _ in range(3)],
+            )
+            self._locate(slopes, amplitude, share)
+            for j, (pieces, kernel) in enumerate(zip(self._pieces, self._kernels, strict=True)):
+                _weigh(
+                    pieces, amplitude, share, self._convolved(at, kernel, field), j > 0, *sums, curvatures["factors"][j]
+                )
+                grid.forward(field, at.spare)
+                convolve(grid, potential, float(j > 0), [(1 / grid.points, kernel, at.spare)])
+            a, z, d = self._d
+            for batch in slopes.batches():
+                for table, out in ((self._amplitude, a), (self._share, z)):
+                    table.evaluate(batch.n, batch.p, out)
+                    slopes.to_variables(batch, out)
+                _combine(batch.points.start, len(batch.n), a, z, *(s.reshape(-1) for s in sums), d, curvatures["rates"])
+                total += slopes.absorb(batch, d, curvatures)
+            at.add_source(self._carrier, slopes.divergence(divergence))
+        at.add_source(self._term.power, potential)
+        return total / grid.points
+
+    def apply(self, along: Sweep, curvatures: Curvatures) -> None:
+        grid, work, precision = self.grid, self.grid.workspace, along.x_real.dtype.type
+        potential, divergence = work.reciprocal(precision), work.reciprocal(precision)
+        with work:
+            slopes, field = Slopes(along, self._carrier, self.setting.root), work.real(precision)
+            changes, sums = ([work.real(precision).reshape(-1) for _ in range(2)] for _ in range(2))
+            _change(along.x_real.reshape(-1), *slopes.flat, curvatures["fields"], curvatures["rates"], *changes)
+            slopes.respond(curvatures)
+            for j, kernel in enumerate(self._kernels):
+                _exchange(
+                    curvatures["factors"][j], *changes, self._convolved(along, kernel, field).reshape(-1), j > 0, *sums
+                )
+                grid.forward(field, along.spare)
+                convolve(grid, potential, float(j > 0), [(1 / grid.points, kernel, along.spare)])
+            _return(*sums, curvatures["fields"], curvatures["rates"], along.pointwise().reshape(-1), *slopes.flat)
+            along.add_source(self._carrier, slopes.divergence(divergence))
+        along.add_source(self._term.power, potential)
+
+    def _factor_sums(self, at: Sweep, amplitude: RealField, share: RealField) -> tuple[float, Array]:
+        """The energy per volume, and its derivative in a strain that changes only |G|."""
+        energy, strain = 0.0, np.zeros((3, 3))
+        with self.grid.workspace as work:
+            field, weights = work.real(), work.reciprocal()
+            for pieces, factor in zip(self._pieces, self._factors, strict=True):
+                _weights(pieces, amplitude, share, 1 / self.grid.points, field)
+                self.grid.forward(field, weights)
+                part, by_shape = strained_overlap(self.grid, weights, factor, at.fields[self._term.power])
+                energy, strain = energy + part, strain + by_shape
+        return energy, strain
+
+    def strain(self, at: Sweep, curvatures: Curvatures) -> Array:
+        by_shape = self._factor_sums(at, *curvatures["located"])[1]
+        return strain_of_slopes(self.grid, [curvatures]) + self.grid.volume * by_shape
+
+    def energies(self, at: Sweep) -> dict[str, float]:
+        with self.grid.workspace as work:
+            amplitude, share = work.real(), work.real()
+            self._locate(Slopes(at, self._carrier, self.setting.root), amplitude, share)
+            return {self._term.name: self._factor_sums(at, amplitude, share)[0]}
+
+
+@compiled
+def _spline(pieces: Array, z: float) -> tuple[float, float, float]:
+    """U and two derivatives."""
+    place = z * _INTERVALS if 0 < z < 1 else 0.0
+    at = np.uint64(place)
+    d, c1, c2, c3 = place - at, pieces[at, 1], pieces[at, 2], pieces[at, 3]
+    value, slope = pieces[at, 0] + d * (c1 + d * (c2 + d * c3)), c1 + d * (2 * c2 + 3 * d * c3)
+    return value, slope * _INTERVALS, (2 * c2 + 6 * d * c3) * _INTERVALS**2
+
+
+@compiled
+def _weights(pieces: Array, amplitude: RealField, share: RealField, scale: float, out: RealField) -> None:
+    """out = scale·A·U."""
+    a, z, y = amplitude.reshape(-1), share.reshape(-1), out.reshape(-1)
+    for i in range(y.size):
+        y[i] = scale * a[i] * _spline(pieces, z[i])[0]
+
+
+@compiled
+def _weigh(
+    pieces: Array,
+    amplitude: RealField,
+    share: RealField,
+    field: RealField,
+    add: bool,
+    s: RealField,
+    s1: RealField,
+    s2: RealField,
+    kept: Array,
+) -> None:
+    """S, S′ and S″ gain this factor's part, and `field` goes from φ to A·U."""
+    a, z, y, plain, first, second = amplitude.ravel(), share.ravel(), field.ravel(), s.ravel(), s1.ravel(), s2.ravel()
+    if not add:
+        plain[:] = first[:] = second[:] = 0.0
+    for i in range(y.size):
+        u, slope, curvature = _spline(pieces, z[i])
+        plain[i], first[i], second[i] = plain[i] + u * y[i], first[i] + slope * y[i], second[i] + curvature * y[i]
+        kept[0, i], kept[1, i], y[i] = u, slope, a[i] * u
+
+
+@compiled
+def _combine(
+    start: int, count: int, a: Array, z: Array, s: Array, s1: Array, s2: Array, e: Array, rates: Array
+) -> None:
+    """e = A·S(z). All three are a value, two derivatives in x, and a, b and c as `slopes.py` defines them."""
+    for i in range(count):
+        at = np.uint64(start + i)
+        plain, first, second = s[at], s1[at], a[0, i] * s2[at]
+        e[0, i] = a[0, i] * plain
+        for k in (1, 3):
+            e[k, i] = a[k, i] * plain + a[0, i] * first * z[k, i]
+            rates[k // 2, at], rates[2 + k // 2, at] = a[k, i], a[0, i] * z[k, i]
+        for k, u, v in ((2, 1, 1), (4, 1, 3), (5, 3, 3)):
+            mixed = a[u, i] * z[v, i] + a[v, i] * z[u, i] + a[0, i] * z[k, i]
+            e[k, i] = a[k, i] * plain + mixed * first + second * z[u, i] * z[v, i]
+
+
+@compiled
+def _change(p: Array, gx: Array, gy: Array, gz: Array, kept: Array, rates: Array, of_a: Array, of_z: Array) -> None:
+    """δA and A·δz."""
+    for i in range(p.size):
+        t = kept[0, i] * gx[i] + kept[1, i] * gy[i] + kept[2, i] * gz[i]
+        of_a[i], of_z[i] = rates[0, i] * p[i] + rates[1, i] * t, rates[2, i] * p[i] + rates[3, i] * t
+
+
+@compiled
+def _exchange(factor: Array, of_a: Array, of_z: Array, field: Array, add: bool, s: Array, s1: Array) -> None:
+    """δS and δS′ gain this factor's part, and `field` goes from δφ to δ(A·U)."""
+    if not add:
+        s[:] = s1[:] = 0
+    for i in range(field.size):
+        s[i] += factor[0, i] * field[i]
+        s1[i] += factor[1, i] * field[i]
+    for i in range(field.size):
+        field[i] = factor[0, i] * of_a[i] + factor[1, i] * of_z[i]
+
+
+@compiled
+def _return(s: Array, s1: Array, kept: Array, rates: Array, out: Array, gx: Array, gy: Array, gz: Array) -> None:
+    """What δS and δS′ add to the change of e_x, and to that of the flux."""
+    for i in range(out.size):
+        out[i] += rates[0, i] * s[i] + rates[2, i] * s1[i]
+        s[i] = rates[1, i] * s[i] + rates[3, i] * s1[i]
+    for axis, g in enumerate((gx, gy, gz)):
+        for i in range(out.size):
+            g[i] += s[i] * kept[axis, i]

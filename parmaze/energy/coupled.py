@@ -1,0 +1,129 @@
+"""E = Ω·outer(m, τ): a function of a few means m_k of powers of n, and of one convolution τ per volume.
+
+The kernel may follow the means, through λ = ln density(m). To second order, τ = τ₀ + τ₁δλ + τ₂δλ²/2, where τ_j has
+the j-th derivative of the kernel in λ. So E is a function of the few numbers v = (m, τ₀, τ₁), and its Hessian is
+that of each number, plus one of low rank: Σ ∂v_i E_ij ∂v_j. This costs a reduction, and no FFT.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parmaze.arrays import Array, RealField, compiled
+from parmaze.energy.convolution import convolution_strain, kernel_growth
+from parmaze.energy.part import Curvatures, Need, Part, Setting, Sweep
+from parmaze.energy.powers import power_table
+from parmaze.energy.table import add_power, sum_local
+from parmaze.functionals.jets import Jet, log, variables
+from parmaze.functionals.shapes import Coupled, Power
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial import Radial, kernel_overlap, radial_bytes, strained_overlap
+from parmaze.grid.vectors import combine
+
+
+class CoupledPart(Part):
+    def __init__(self, grid: Grid, terms: Sequence[Coupled], setting: Setting) -> None:
+        super().__init__(grid, terms, setting)
+        (self._term,) = terms
+        a, b = self._term.convolution.powers
+        self._sides = [(a, b), (b, a)][: 1 + (a != b)]
+        self._kernels = [Radial(grid) for _ in range(3 if self._term.density else 1)]
+
+    @classmethod
+    def powers(cls, terms: Sequence[Coupled], setting: Setting) -> list[Power]:
+        return list(terms[0].convolution.powers)
+
+    @classmethod
+    def need(cls, terms: Sequence[Coupled], setting: Setting) -> Need:
+        hessian = 4 * (len(terms[0].exponents) + len(set(terms[0].convolution.powers)))
+        return Need(radial_bytes(setting.lean) * (3 if terms[0].density else 1), hessian)
+
+    def follow_cell(self, mean_density: float) -> None:
+        self._kernels[0].set([self._term.convolution.kernel(mean_density)])
+
+    def new_curvatures(self, precision: type) -> Curvatures:
+        slopes = [self.grid.new_real(precision) for _ in self._term.exponents]
+        return {"slopes": slopes, "fields": [self.grid.new_reciprocal(precision) for _ in self._sides]}
+
+    def _expand(self, at: Sweep) -> tuple[Jet, float]:
+        """E/Ω as a function of v, and the kernel's density."""
+        grid, term, density = self.grid, self._term, at.mean_density
+        tables = (power_table(Power(exponent), False) for exponent in term.exponents)
+        means = [sum_local(table, at.x_real, self.setting.root, None) / grid.points for table in tables]
+        if term.density is not None:
+            means = grid.team.sum(*means)
+            density = float(term.density(variables(means)).value)
+            kernel, (u, w) = term.convolution.kernel(density), kernel_growth(term.convolution, density)
+            for radial, mix in zip(self._kernels, ((1, 0, 0), (u, w, 0), (u * u, w * (2 * u + w), w * w)), strict=True):
+                radial.set([kernel], mix)
+        a, b = (at.fields[power] for power in self._sides[0])
+        taus = [kernel_overlap(grid, a, kernel, b) / 2 for kernel in self._kernels]
+        if term.density is None:
+            *m, tau = variables(grid.team.sum(*means, *taus))
+            return term.outer(m, tau), density
+        *firsts, second = grid.team.sum(*taus)
+        *m, tau, slope = variables([*means, *firsts])
+        shift = log(term.density(m) / density)
+        return term.outer(m, tau + slope * shift + second / 2 * shift * shift), density
+
+    def evaluate(self, at: Sweep, curvatures: Curvatures) -> float:
+        energy, curvatures["density"] = self._expand(at)
+        curvatures["first"], curvatures["second"] = energy.first, energy.second
+        for exponent, weight, slope in zip(self._term.exponents, energy.first, curvatures["slopes"], strict=False):
+            table = power_table(Power(exponent), self.setting.root)
+            add_power(table, at.x_real, weight, slope, at.pointwise(), at.curvature)
+        for (_, other), kept in zip(self._sides, curvatures["fields"], strict=True):
+            combine(kept, 0.0, 1.0, at.fields[other])
+        self._add_convolution(at, curvatures)
+        return float(energy.value) / self.grid.team.size
+
+    def _add_convolution(self, at: Sweep, curvatures: Curvatures) -> None:
+        weight = curvatures["first"][len(self._term.exponents)] / len(self._sides)
+        for one, other in self._sides:
+            at.add_product(one, (weight, self._kernels[0], at.fields[other]))
+
+    def apply(self, along: Sweep, curvatures: Curvatures) -> None:
+        grid, kernels = self.grid, self._kernels[:2]
+        sides = [(one, kept) for (one, _), kept in zip(self._sides, curvatures["fields"], strict=True)]
+        changes = [_dot(slope, along.x_real) / grid.points for slope in curvatures["slopes"]]
+        for kernel in kernels:
+            changes.append(
+                sum(kernel_overlap(grid, along.fields[one], kernel, kept) for one, kept in sides) / len(sides)
+            )
+        weights = curvatures["second"] @ grid.team.sum(*changes)
+        for weight, slope in zip(weights, curvatures["slopes"], strict=False):
+            _add_multiple(slope.dtype.type(weight), slope, along.pointwise())
+        for weight, kernel in zip(weights[-len(kernels) :], kernels, strict=True):
+            for one, kept in sides:
+                along.add_product(one, (weight / len(sides), kernel, kept))
+        self._add_convolution(along, curvatures)
+
+    def strain(self, at: Sweep, curvatures: Curvatures) -> Array:
+        convolution, weight = self._term.convolution, curvatures["first"][len(self._term.exponents)]
+        if self._term.density is None:
+            return weight * convolution_strain(at, convolution)
+        a, b = (at.fields[power] for power in convolution.powers)
+        return (
+            weight
+            * self.grid.volume
+            / 2
+            * strained_overlap(self.grid, a, convolution.kernel(curvatures["density"]), b)[1]
+        )
+
+    def energies(self, at: Sweep) -> dict[str, float]:
+        return {self._term.name: float(self._expand(at)[0].value) / self.grid.team.size}
+
+
+@compiled
+def _dot(a: RealField, b: RealField) -> float:
+    x, y, total = a.reshape(-1), b.reshape(-1), 0.0
+    for i in range(x.size):
+        total += np.float64(x[i] * y[i])
+    return total
+
+
+@compiled
+def _add_multiple(weight: float, a: RealField, out: RealField) -> None:
+    x, y = a.reshape(-1), out.reshape(-1)
+    for i in range(x.size):
+        y[i] += weight * x[i]

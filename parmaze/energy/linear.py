@@ -1,0 +1,35 @@
+"""E = Ω Σ_G V_G* n_G, with V_G = Σ_species v(G) S(G)/Ω. It has no Hessian."""
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.energy.part import Curvatures, Part, Setting, Sweep
+from parmaze.functionals.shapes import DENSITY
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial import kernel_overlap, strained_overlap
+from parmaze.ions.ions import Ions
+
+
+class LinearPart(Part):
+    def __init__(self, grid: Grid, ions: Ions, setting: Setting) -> None:
+        super().__init__(grid, (), setting)
+        self._species = ions.species
+
+    def evaluate(self, at: Sweep, curvatures: Curvatures) -> float:
+        for species in self._species:
+            at.add_product(DENSITY, (1.0, species.form_factor, species.structure_factor), 1.0)
+        return 0.0
+
+    def strain(self, at: Sweep, curvatures: Curvatures) -> Array:
+        """S depends on fractional coordinates alone, also on the mesh, so a strain leaves it as it is."""
+        total = np.zeros((3, 3))
+        for species in self._species:
+            kernel = species.pseudopotential.kernel
+            energy, by_shape = strained_overlap(self.grid, at.fields[DENSITY], kernel, species.structure_factor)
+            total += by_shape - energy * np.eye(3)
+        return total
+
+    def energies(self, at: Sweep) -> dict[str, float]:
+        density = at.fields[DENSITY]
+        parts = (kernel_overlap(self.grid, density, s.form_factor, s.structure_factor) for s in self._species)
+        return {"ion_electron": sum(parts)}

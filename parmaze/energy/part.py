@@ -1,0 +1,132 @@
+"""What the shapes have in common, and the fields that they share while a gradient or a Hessian product is made."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parmaze.arrays import Array, RealField, ReciprocalField
+from parmaze.functionals.shapes import DENSITY, ROOT, Power
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial import Product
+from parmaze.grid.vectors import combine
+
+Curvatures = dict[str, Any]
+"""What one part keeps of an evaluation for its Hessian products."""
+
+
+class Setting(NamedTuple):
+    """What a part must know before there is a grid."""
+
+    root: bool
+    """Whether the solver's variable x is √n, and not n."""
+    vacuum: bool
+    has_core: bool
+    lean: bool = False
+
+    @property
+    def native(self) -> Power:
+        return ROOT if self.root else DENSITY
+
+
+class Need(NamedTuple):
+    """Bytes for each grid point. A field has 8 in double precision and 4 in single; a function of |G| has half."""
+
+    kept: float = 0.0
+    hessian: float = 0.0
+    evaluation: float = 0.0
+    """Work arrays."""
+    product: float = 0.0
+
+
+@dataclass
+class Sweep:
+    """One gradient or one Hessian product under way. In a product, each quantity is its change along p.
+
+    The result is `real_sum`, plus each power's potential times that power's slope. A power's potential is
+    the sum of its `products` and its `sources`.
+    """
+
+    grid: Grid
+    x_real: RealField
+    fields: dict[Power, ReciprocalField]
+    """The coefficients of each power."""
+    spare: ReciprocalField
+    """Free for a part to use within one call."""
+    real_sum: RealField
+    curvature: RealField
+    """In an evaluation, the Hessian's pointwise field, which is added to like `real_sum`. Otherwise empty."""
+    mean_density: float
+    core: RealField | None = None
+    started: bool = False
+    """Whether `real_sum` holds anything yet."""
+    products: dict[Power, list[tuple[float, Product]]] = field(default_factory=dict)
+    """Before each stands the share of its overlap with that power that is energy."""
+    sources: dict[Power, ReciprocalField] = field(default_factory=dict)
+
+    def pointwise(self) -> RealField:
+        """`real_sum`, to be added to."""
+        if not self.started:
+            self.started = True
+            self.real_sum.fill(0)
+            self.curvature.fill(0)
+        return self.real_sum
+
+    def add_product(self, power: Power, product: Product, energy_share: float = 0.0) -> None:
+        self.products.setdefault(power, []).append((energy_share, product))
+
+    def add_source(self, power: Power, source: ReciprocalField) -> None:
+        """`source` must last until the sweep ends."""
+        if power in self.sources:
+            combine(self.sources[power], 1.0, 1.0, source)
+        else:
+            self.sources[power] = source
+
+
+class Part(ABC):
+    """All terms of one shape. Energies are per volume, and like the strain they are this block's share.
+
+    Work arrays that it takes outside a `with` block of its own last until the sweep ends.
+    """
+
+    def __init__(self, grid: Grid, terms: Sequence[Any], setting: Setting) -> None:
+        self.grid, self.terms, self.setting = grid, terms, setting
+
+    @classmethod
+    def powers(cls, terms: Sequence[Any], setting: Setting) -> list[Power]:
+        """Those that it needs in reciprocal space."""
+        return []
+
+    @classmethod
+    def need(cls, terms: Sequence[Any], setting: Setting) -> Need:
+        return Need()
+
+    def follow_cell(self, mean_density: float) -> None:  # noqa: B027
+        pass
+
+    def new_curvatures(self, precision: type) -> Curvatures:
+        return {}
+
+    def evaluate(self, at: Sweep, curvatures: Curvatures) -> float:
+        """Add to the gradient, and fill in the curvatures. Returns the energy that no product's share counts."""
+        return 0.0
+
+    def finish(self, at: Sweep) -> float:
+        """The same, once the powers' potentials are in real space. Waiting until then saves a work array."""
+        return 0.0
+
+    def apply(self, along: Sweep, curvatures: Curvatures) -> None:  # noqa: B027
+        """Add to the Hessian product, beyond what the pointwise field does."""
+
+    def strain(self, at: Sweep, curvatures: Curvatures) -> Array:
+        """After an evaluation: dE/dε through |G|, gradients and the mean density, at fixed values of n."""
+        return np.zeros((3, 3))
+
+    @abstractmethod
+    def energies(self, at: Sweep) -> dict[str, float]:
+        """By the terms' names. Of the sweep it needs only x and the powers."""
+
+    def add_core_potential(self, at: Sweep, potential: RealField) -> None:  # noqa: B027
+        """Add δE/δn_core. Of the sweep it needs only x and the powers that have the core."""

@@ -1,0 +1,91 @@
+"""The functions of x that are transformed: their values, and the chain rule from their potentials back to x."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from parmaze.arrays import Array, RealField, compiled
+from parmaze.energy.table import chain_rule, raise_to, tabulate
+from parmaze.functionals.jets import variables
+from parmaze.functionals.shapes import Power
+
+_TINY = 1e-30
+
+
+@lru_cache(maxsize=64)
+def power_table(power: Power, root: bool) -> Array:
+    exponent = power.exponent * (1 + root)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        if power.damping is None:
+            return x**exponent, exponent * x ** (exponent - 1)
+        (y,) = variables([x])
+        value = y**exponent * power.damping(y * y if root else y)
+        return value.value, value.first[0]
+
+    return tabulate(function)
+
+
+class Transformed:
+    """f(x) for one power."""
+
+    def __init__(self, power: Power, root: bool) -> None:
+        self.power, self._root = power, root
+        # The kernels know these two exponents, and take all else from the table.
+        self._exponent = power.exponent * (1 + root) if power.damping is None else math.nan
+        known = power.with_core or self._exponent in (2, 0.5)
+        self._table = np.zeros((1, 6)) if known else power_table(power, root)
+
+    def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> None:
+        """out = scale·f."""
+        if self.power.with_core and core is not None:
+            _raise_with_core(x, core, self._root, self.power.exponent != 1, scale, out)
+        else:
+            raise_to(self._exponent, self._table, x, scale, out)
+
+    def chain(
+        self,
+        x: RealField,
+        core: RealField | None,
+        potential: RealField,
+        slope: RealField,
+        curvature: RealField,
+        add: bool,
+    ) -> None:
+        """For u = δE/δf in `potential`: slope = f′, curvature is f″u or gains it, and u becomes f′u."""
+        if self.power.with_core and core is not None:
+            _chain_with_core(x, core, self._root, self.power.exponent != 1, potential, slope, curvature, add)
+        else:
+            chain_rule(self._exponent, self._table, x, potential, slope, curvature, add)
+
+
+@compiled
+def _raise_with_core(field: RealField, core: RealField, root: bool, half: bool, scale: float, out: RealField) -> None:
+    """out = scale·N or scale·√N, with N = n + core."""
+    x, c, y = field.reshape(-1), core.reshape(-1), out.reshape(-1)
+    for i in range(x.size):
+        total = (x[i] * x[i] if root else x[i]) + c[i]
+        y[i] = scale * (math.sqrt(max(total, _TINY)) if half else total)
+
+
+@compiled
+def _chain_with_core(
+    field: RealField,
+    core: RealField,
+    root: bool,
+    half: bool,
+    potential: RealField,
+    slope: RealField,
+    curvature: RealField,
+    add: bool,
+) -> None:
+    x, c, u, w, h = field.reshape(-1), core.reshape(-1), potential.reshape(-1), slope.reshape(-1), curvature.reshape(-1)
+    for i in range(x.size):
+        first, second = (2 * x[i], 2.0) if root else (1.0, 0.0)
+        if half:
+            inverse = 0.5 / math.sqrt(max((x[i] * x[i] if root else x[i]) + c[i], _TINY))
+            first, second = first * inverse, (second - 2 * (first * inverse) ** 2) * inverse
+        w[i] = first
+        h[i] = (h[i] if add else 0) + second * u[i]
+        u[i] *= first

@@ -1,0 +1,20 @@
+"""Wang-Teter with ζ = ∫n^(κ+1)/∫n^κ for the kernel's density, so that the amount of vacuum does not matter.
+
+κ = 1/(2(4/3)^(1/3) − 1), as in ABACUS.
+"""
+
+from parmaze.functionals.kinetic import Given, Kinetic
+from parmaze.functionals.shapes import NONLOCAL, Coupled, Term
+from parmaze.functionals.thomas_fermi import TF_WEIGHT, thomas_fermi
+from parmaze.functionals.wang_teter import ALPHA, BETA, wang_teter
+
+_KAPPA = 1 / (2 * (4 / 3) ** (1 / 3) - 1)
+
+
+def _terms(given: Given) -> list[Term]:
+    convolution = wang_teter(given, given[ALPHA], given[BETA])
+    term = Coupled(NONLOCAL, (_KAPPA + 1, _KAPPA), convolution, lambda _, energy: energy, lambda m: m[0] / m[1])
+    return [thomas_fermi(given), term]
+
+
+EXT_WT = Kinetic(_terms, (TF_WEIGHT, ALPHA, BETA))

@@ -1,0 +1,54 @@
+"""Huang and Carter's functional for semiconductors, and its revision.
+
+E = 24π² C_TF ∫ n^(8/3−β) Ξ⁻³ [ω(q/Ξ) ∗ n^β], with Ξ = 2k_F F(s). Lindhard's response requires
+β x ω′ = (5 − 3β) β ω − (5/3) G(x), whose free solution grows with x, so it is integrated inward.
+F = 1 + λ|∇n|²/n^(8/3) in HC. In revHC, β = 2/3 and F = 1 + 0.45s²/(1 + 0.1s²).
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+from parmaze.errors import InputError
+from parmaze.functionals.inward import integrate_inward
+from parmaze.functionals.jets import Jet
+from parmaze.functionals.kinetic import Given, Kinetic, Parameter
+from parmaze.functionals.shapes import NONLOCAL, Adaptive, Power, Term, fermi_wave_number
+from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
+from parmaze.functionals.wang_teter import wang_teter
+from parmaze.kinds import Number
+from parmaze.radial import Profile
+
+LAMBDA = Parameter("hc_lambda", Number("non-negative", 10), "The λ of the kernel's scale", 0.01177)
+BETA = Parameter("beta", Number(most=3), "Exponent", 0.7143)
+REVISED_BETA = BETA._replace(default=2 / 3)
+
+
+@lru_cache(maxsize=8)
+def _profile(beta: float, weight: float) -> Profile:
+    solution = integrate_inward((3 * beta - 5,), -5 / (3 * beta), weight)
+    return Profile(lambda x: solution(x)[0], peak=True)
+
+
+def _terms(given: Given, beta: float, enhancement: Callable[[Jet], Jet]) -> list[Term]:
+    if not 0.4 <= beta <= 1.2:
+        raise InputError("functional.beta must be from 0.4 to 1.2 in Huang-Carter's functional")
+
+    def scale(n: Jet, square: Jet) -> Jet:
+        return 2 * fermi_wave_number(1.0) * n ** (1 / 3) * enhancement(square)
+
+    def amplitude(n: Jet, square: Jet) -> Jet:
+        return 24 * math.pi**2 * C_TF * n ** (8 / 3 - beta) * scale(n, square) ** -3
+
+    profile, like = _profile(beta, given[TF_WEIGHT]), wang_teter(given, 1.0, 1.0)
+    return [thomas_fermi(given), Adaptive(NONLOCAL, amplitude, scale, profile, Power(beta), like)]
+
+
+HC = Kinetic(
+    lambda given: _terms(given, given[BETA], lambda s2: 1 + 4 * fermi_wave_number(1.0) ** 2 * given[LAMBDA] * s2),
+    (TF_WEIGHT, LAMBDA, BETA),
+)
+REVHC = Kinetic(
+    lambda given: _terms(given, given[REVISED_BETA], lambda s2: 1 + 0.45 * s2 / (1 + 0.1 * s2)),
+    (TF_WEIGHT, REVISED_BETA),
+)

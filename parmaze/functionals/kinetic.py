@@ -1,0 +1,43 @@
+"""How a kinetic functional declares itself. The input's schema and its reference page collect the parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from parmaze.functionals.shapes import Term
+from parmaze.kinds import Kind
+
+
+class Parameter(NamedTuple):
+    """A key of [functional]. Functionals that share a name must give it one kind."""
+
+    name: str
+    kind: Kind
+    meaning: str
+    default: Any = None
+
+
+@dataclass(frozen=True)
+class Given:
+    """What a functional is built from: `given[parameter]`, and these facts of the system."""
+
+    values: Mapping[str, Any]
+    electrons: float = 1.0
+    vacuum: bool = False
+    temperature: float = 0.0
+    """k_B T of the electrons."""
+
+    def __getitem__(self, parameter: Parameter) -> Any:
+        value = self.values.get(parameter.name)
+        return parameter.default if value is None else value
+
+
+class Kinetic(NamedTuple):
+    terms: Callable[[Given], Sequence[Term]]
+    """Those beside von Weizsäcker's."""
+    parameters: tuple[Parameter, ...] = ()
+    hot: bool = False
+    """Whether it has a free-energy form."""
+    survives_vacuum: Callable[[Given], bool] = lambda _: True
+    caution: Callable[[Given], str | None] = lambda _: None
+    """What would spoil its results."""

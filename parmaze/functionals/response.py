@@ -1,0 +1,64 @@
+"""What the nonlocal functionals share: the response that their kernels supply, and the damping in vacuum.
+
+G(x) = 1/L − w/L(0) − 3x², with x = q/2k_F, L Lindhard's function and w the weight of the Thomas-Fermi term.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+from parmaze.functionals.fermi_gas import reduced_temperature
+from parmaze.functionals.hot_lindhard import hot_remainder
+from parmaze.functionals.jets import Jet, exp, expm1
+from parmaze.functionals.kinetic import Given, Parameter
+from parmaze.functionals.lindhard import remainder
+from parmaze.functionals.shapes import NONLOCAL, Convolution, Power, fermi_wave_number
+from parmaze.functionals.thomas_fermi import TF_WEIGHT
+from parmaze.kinds import NUMBER_DENSITY
+from parmaze.radial import Kernel, Profile
+
+REFERENCE = Parameter(
+    "reference_density",
+    NUMBER_DENSITY,
+    "Electron density of the kernel. Without it, the cell's mean, which follows the cell",
+)
+_VACUUM_DENSITY = 1e-6
+
+
+@lru_cache(maxsize=16)
+def response_profile(weight: float, t: float) -> Profile:
+    if not t:
+        return Profile(lambda x: remainder(x) + (1 - weight), peak=True)
+    pieces, stiffness = hot_remainder(t)
+    return Profile(lambda x: pieces(x) - weight * stiffness, peak=True)
+
+
+def response(given: Given) -> Callable[[float], Profile]:
+    """G, from the gas's density."""
+    return lambda n: response_profile(given[TF_WEIGHT], reduced_temperature(n, given.temperature))
+
+
+def scaled_convolution(
+    given: Given, powers: tuple[Power, Power], factor: float, profile: Callable[[float], Profile]
+) -> Convolution:
+    """The term with K = factor · n₀^(5/3 − a − b) · profile(q/2k_F), at the reference or mean density n₀."""
+
+    def kernel(mean: float) -> Kernel:
+        n = given[REFERENCE] or mean
+        degree = 5 / 3 - powers[0].exponent - powers[1].exponent
+        return Kernel(profile(n), factor * n**degree, 2 * fermi_wave_number(n))
+
+    return Convolution(NONLOCAL, powers, kernel)
+
+
+def vacuum_damping(n: Jet) -> Jet:
+    """c(n) = (e^(n/Δ) − 1)/(e^(n/Δ) + e), as in PROFESS, with Δ = 10⁻⁶/bohr³."""
+    return -expm1(-n / _VACUUM_DENSITY) / (1 + exp(1 - n / _VACUUM_DENSITY))
+
+
+def mean_density_caution(given: Given) -> str | None:
+    if not given.vacuum or given[REFERENCE]:
+        return None
+    return (
+        "the nonlocal kernel is built for the cell's mean density, so results depend on the amount of vacuum; "
+        "set functional.reference_density to the bulk's"
+    )

@@ -1,0 +1,27 @@
+"""The Pauli term of VT84F: E = C_TF ∫ n^(5/3) P(s²), with μ = 2.778, α = μ − 40/27 and
+
+P(p) = 1 − μp e^(−αp)/(1 + μp) + (1 − e^(−αp²))(1/p − 1).
+"""
+
+from functools import lru_cache
+
+from parmaze.functionals.enhancement import pauli_term
+from parmaze.functionals.jets import Jet, exp, expm1
+from parmaze.functionals.kinetic import Kinetic
+from parmaze.functionals.shapes import Term
+
+_MU = 2.778
+_ALPHA = _MU - 40 / 27
+
+
+def _pauli(square: Jet) -> Jet:
+    p = square + 1e-30  # The last term is 0/0 at p = 0.
+    return 1 - _MU * p * exp(-_ALPHA * p) / (1 + _MU * p) - expm1(-_ALPHA * p * p) * (1 / p - 1)
+
+
+@lru_cache(maxsize=8)
+def _term(temperature: float) -> Term:
+    return pauli_term(_pauli, temperature)
+
+
+VT84F = Kinetic(lambda given: [_term(given.temperature)], hot=True)

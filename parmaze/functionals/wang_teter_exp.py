@@ -1,0 +1,22 @@
+"""Wang-Teter, bounded below: T = T_vW + T_TF exp(T_NL/T_TF)."""
+
+from collections.abc import Sequence
+
+from parmaze.functionals.jets import Jet, expm1
+from parmaze.functionals.kinetic import Given, Kinetic
+from parmaze.functionals.response import REFERENCE, mean_density_caution
+from parmaze.functionals.shapes import NONLOCAL, Coupled, Term
+from parmaze.functionals.thomas_fermi import C_TF, thomas_fermi
+from parmaze.functionals.wang_teter import ALPHA, BETA, wang_teter
+
+
+def _beyond_thomas_fermi(means: Sequence[Jet], nonlocal_energy: Jet) -> Jet:
+    return C_TF * means[0] * expm1(nonlocal_energy / (C_TF * means[0]))
+
+
+def _terms(given: Given) -> list[Term]:
+    convolution = wang_teter(given, given[ALPHA], given[BETA])
+    return [thomas_fermi(given), Coupled(NONLOCAL, (5 / 3,), convolution, _beyond_thomas_fermi)]
+
+
+WT_EXP = Kinetic(_terms, (ALPHA, BETA, REFERENCE), caution=mean_density_caution)

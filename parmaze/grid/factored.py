@@ -1,0 +1,132 @@
+"""FFTW's serial transforms along the first two axes, arranged so that its vector instructions apply.
+
+FFTW vectorises a short transform across neighbouring columns, but a composite length only within each column, which
+fails at lengths such as 54. So a length n₁n₂ is done here as FFTW's transforms of n₁ and then of n₂. Between them is
+one pass for Cooley and Tukey's phases, which serves both axes. Whichever way is the faster is kept.
+"""
+
+import math
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py_fft import fftw
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from parmaze.arrays import Array, compiled
+
+# In larger blocks the extra pass goes to main memory.
+MOST_POINTS = 2**21
+_SINGLE_STEP = {*range(1, 17), 20, 25, 32, 64}
+
+
+def _split(n: int) -> tuple[int, int]:
+    first = n if n in _SINGLE_STEP else max(d for d in range(1, math.isqrt(n) + 1) if n % d == 0)
+    return first, n // first
+
+
+class FactoredPlan:
+    """Stands in for one of mpi4py-fft's plans, on the same arrays. `scratch` is like the complex one."""
+
+    def __init__(self, like: Any, axes: tuple[int, ...], forward: bool, scratch: Array, flags: tuple[int]) -> None:
+        self.input_array, self.output_array, self._scratch, self._forward = like.input_array, like.output_array, scratch, forward
+        spectrum, other = (like.output_array, like.input_array)[:: 1 if forward else -1]
+        (a, b), (c, d) = (_split(n) if axis in axes else (n, 1) for axis, n in enumerate(scratch.shape[:2]))
+        self._near_shape, self._far_shape = (a, b, c, d, scratch.shape[2]), (b, a, d, c, scratch.shape[2])
+        near, far = scratch.reshape(self._near_shape), spectrum.reshape(self._far_shape)
+        self._phases = [
+            np.exp((-2j if forward else 2j) * np.pi / (m * n) * np.outer(np.arange(m), np.arange(n))) for m, n in ((a, b), (c, d))
+        ]
+        if not forward:
+            self._phases = [np.ascontiguousarray(phases.T) for phases in self._phases]
+
+        def along(axis: int, source: Array, target: Array) -> Any:
+            return (fftw.fftn if forward else fftw.ifftn)(source, axes=(axis,), flags=flags, output_array=target)
+
+        inner = [2 * axis for axis in axes if axis < 2]
+        # The step on the far side from the spectrum leads out of `scratch`, or into it.
+        if 2 not in axes:
+            self._edge_shape = self._near_shape
+            self._edge = along(inner[0], *(other.reshape(near.shape), near)[:: 1 if forward else -1])
+        elif forward:
+            self._edge_shape, self._edge = other.shape, fftw.rfftn(other, axes=(2,), flags=flags, output_array=scratch)
+        else:
+            self._edge_shape = other.shape
+            self._edge = fftw.irfftn(scratch, s=other.shape[2:], axes=(2,), flags=flags, output_array=other)
+        self._near = [along(axis, near, near) for axis in inner[2 not in axes :]]
+        self._far = [along(axis, far, far) for axis in inner if far.shape[axis] > 1]
+
+    def __call__(self, source: Array | None = None, target: Array | None = None) -> None:
+        source, target = self.input_array if source is None else source, self.output_array if target is None else target
+        near = self._scratch.reshape(self._near_shape)
+        if self._forward:
+            far = target.reshape(self._far_shape)
+            self._edge(source.reshape(self._edge_shape), self._edge.output_array)
+            for plan in self._near:
+                plan()
+            _twist(near, *self._phases, far)
+            for plan in self._far:
+                plan(far, far)
+        else:
+            far = source.reshape(self._far_shape)
+            for plan in self._far:
+                plan(far, far)
+            _twist(far, *self._phases, near)
+            for plan in self._near:
+                plan()
+            self._edge(self._edge.input_array, target.reshape(self._edge_shape))
+
+
+def fastest(plans: list[Any]) -> Any:
+    times = np.empty((5, len(plans)))
+    for trial, index in np.ndindex(times.shape):
+        plans[index].input_array.fill(0)
+        start = perf_counter()
+        plans[index]()
+        times[trial, index] = perf_counter() - start
+    return plans[int(np.argmin(times.min(axis=0)))]
+
+
+@intrinsic
+def _rotate(_: Any, source: Any, start: Any, re: Any, im: Any, target: Any, end: Any) -> Any:
+    """Multiply the four complex numbers from source[start] by re + i·im, into target[end]. LLVM's own shuffles are slow."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(arguments[2].type, 8)
+
+        def address(n: int) -> Any:
+            data = context.make_array(signature.args[n])(context, builder, arguments[n]).data
+            return builder.bitcast(builder.gep(data, [arguments[n + 1]]), vector.as_pointer())
+
+        def shuffled(values: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(values, values, ir.Constant(ir.VectorType(ir.IntType(32), 8), order))
+
+        factors = ir.Constant(vector, ir.Undefined)
+        for place, value in enumerate((arguments[2], builder.fneg(arguments[3]), arguments[3])):
+            factors = builder.insert_element(factors, value, ir.IntType(32)(place))
+        values = builder.load(address(0), align=4)
+        straight = builder.fmul(values, shuffled(factors, [0] * 8), flags=("contract",))
+        crossed = builder.fmul(shuffled(values, [i ^ 1 for i in range(8)]), shuffled(factors, [1, 2] * 4), flags=("contract",))
+        builder.store(builder.fadd(straight, crossed, flags=("contract",)), address(4), align=4)
+
+    return types.none(source, types.int64, re, im, target, types.int64), emit
+
+
+@compiled
+def _twist(source: Array, x: Array, y: Array, out: Array) -> None:
+    """out[j, i, l, k] = x[i, j]·y[k, l]·source[i, j, k, l], for rows of at least four numbers."""
+    a, b, c, d, length = source.shape
+    real = source.real.dtype.type
+    given, result = source.ravel().view(source.real.dtype), out.ravel().view(source.real.dtype)
+    for i in range(a):
+        for j in range(b):
+            for k in range(c):
+                for m in range(d):
+                    phase = x[i, j] * y[k, m]
+                    re, im = real(phase.real), real(phase.imag)
+                    start, end = 2 * length * (((i * b + j) * c + k) * d + m), 2 * length * (((j * a + i) * d + m) * c + k)
+                    for at in range(0, 2 * length - 8, 8):
+                        _rotate(given, start + at, re, im, result, end + at)
+                    _rotate(given, start + 2 * length - 8, re, im, result, end + 2 * length - 8)

@@ -1,0 +1,85 @@
+"""Kernels on a grid, and the sums and products of reciprocal fields with them.
+
+A lean grid stores no kernel. It looks each one up again at every use, a few planes at a time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parmaze.arrays import Array, RadialField, ReciprocalField
+from parmaze.grid import vectors
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial_table import fill, moments, tabulate_profile
+from parmaze.radial import Kernel
+
+
+def radial_bytes(lean: bool) -> float:
+    """What one `Radial` holds for each grid point."""
+    return 0 if lean else 4
+
+
+class Radial:
+    """A sum of kernels on this rank's block."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._kernels, self._mix = grid, list[Kernel](), np.array([1.0, 0, 0])
+        self._values: RadialField = np.zeros((grid.plane_groups[0].stop, *grid.reciprocal_shape[1:]))
+
+    def set(self, kernels: Sequence[Kernel], mix: Sequence[float] = (1.0, 0.0, 0.0)) -> "Radial":
+        """For the grid's present cell. `mix` weighs K, tK′ and t²K″, where t ∝ q²."""
+        self._kernels, self._mix = list(kernels), np.array(mix, float)
+        if not self._grid.lean:
+            self._fill(self._grid.plane_groups[0], self._values)
+        return self
+
+    def _fill(self, planes: slice, out: RadialField) -> RadialField:
+        for index, kernel in enumerate(self._kernels):
+            rows = self._grid.rows(planes, kernel.unit)
+            fill(tabulate_profile(kernel.profile), rows, kernel.amplitude * self._mix, index > 0, out)
+        return out
+
+    def on(self, planes: slice) -> RadialField:
+        """Its values on one of the grid's `plane_groups`, until the next call."""
+        return self._fill(planes, self._values[: planes.stop - planes.start]) if self._grid.lean else self._values
+
+    def whole(self) -> RadialField:
+        return self._fill(slice(None), np.empty(self._grid.reciprocal_shape))
+
+
+Product = tuple[float, Radial, ReciprocalField]
+"""A weight, a kernel and the field that they multiply."""
+
+
+def add_products(
+    grid: Grid, out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField
+) -> Array:
+    """out = keep·out + Σ products, in double precision. Returns this block's overlap of each with `partner`."""
+    overlaps = np.zeros(len(products))
+    for planes in grid.plane_groups:
+        parts = [(weight, kernel.on(planes), field[planes]) for weight, kernel, field in products]
+        overlaps += vectors.add_products(out[planes], keep, parts, partner[planes], grid.copies)
+    return overlaps
+
+
+def convolve(grid: Grid, out: ReciprocalField, keep: float, products: Sequence[Product]) -> None:
+    """out = keep·out + Σ products, in any precision."""
+    for planes in grid.plane_groups:
+        for index, (weight, kernel, field) in enumerate(products):
+            vectors.convolve(out[planes], 1.0 if index else keep, weight, kernel.on(planes), field[planes])
+    if not products and keep != 1:
+        vectors.combine(out, keep, 0.0, out)
+
+
+def kernel_overlap(grid: Grid, a: ReciprocalField, kernel: Radial, b: ReciprocalField) -> float:
+    """This block's Σ_G K Re(a* b)."""
+    return sum(vectors.kernel_overlap(a[p], kernel.on(p), b[p], grid.copies) for p in grid.plane_groups)
+
+
+def strained_overlap(grid: Grid, a: ReciprocalField, kernel: Kernel, b: ReciprocalField) -> tuple[float, Array]:
+    """This block's Σ_G K Re(a* b), and its derivative in a strain that changes only |G|."""
+    sums, rows = np.zeros((3, 3)), grid.rows(slice(None), kernel.unit)
+    total = moments(tabulate_profile(kernel.profile), rows, grid.multiplicity, a, b, sums)
+    sums[[1, 2, 2], [0, 0, 1]] = sums[[0, 0, 1], [1, 2, 2]]
+    by_shape = -2 * kernel.amplitude / kernel.unit**2 * grid.reciprocal_cell.T @ sums @ grid.reciprocal_cell
+    return kernel.amplitude * total, by_shape

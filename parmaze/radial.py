@@ -1,0 +1,33 @@
+"""Functions of |G| alone, as functionals and pseudopotentials state them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parmaze.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A function of one number, from 0 up. It is tabulated once for as long as this object lives."""
+
+    function: Callable[[Array], Array]
+    peak: bool = False
+    """Whether it is singular at 1, as Lindhard's function is."""
+    reach: float = math.inf
+    """It is zero beyond this."""
+
+
+class Kernel(NamedTuple):
+    """K(q) = amplitude · profile(q/unit)."""
+
+    profile: Profile
+    amplitude: float = 1.0
+    unit: float = 1.0
+
+    def __call__(self, q: Array) -> Array:
+        y = q / self.unit
+        return np.where(y <= self.profile.reach, self.amplitude * self.profile.function(y), 0.0)
