@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - ase>=3.23
+  - gemmi>=0.6.4
   - h5py>=3.10
   - llvmlite
   - matplotlib-base>=3.7
@@ -14,6 +15,7 @@ dependencies:
   - numba>=0.60
   - numpy>=1.26
   - pip
+  - pooch>=1.7
   - psutil>=5.9
   - pylibxc
   - scipy>=1.11

@@ -33,7 +33,8 @@ def run(
     """
     team, stop, observer = Team(comm), StopRequest(), Observer()
     with single_threaded():
-        plan = make_plan(team, team.from_root(lambda: load_settings(settings)), atoms).require_memory()
+        loaded = team.from_root(lambda: load_settings(settings))
+        plan = make_plan(team, loaded, atoms, resume=resume, whole=callback is not None).require_memory()
         for warning in plan.warnings if team.is_root else ():
             observer.warn(warning)
         stop.listen()

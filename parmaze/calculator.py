@@ -1,6 +1,8 @@
 """The ASE calculator."""
 
+import copy
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,20 +12,34 @@ from ase import Atoms
 from ase.calculators.calculator import all_changes
 from mpi4py import MPI
 
-from parmaze.driver.geometry import check_atoms, has_vacuum
-from parmaze.driver.plan import choose_model, choose_terms, fit_to_memory, model_warnings, read_pseudopotentials
+from parmaze.driver.cautions import model_cautions
+from parmaze.driver.choice_of_grid import GridChoice, choose_grid
+from parmaze.driver.choice_of_model import choose_model, choose_sums, choose_terms, read_pseudopotentials
+from parmaze.driver.cutoff import GridError, probe_radius
+from parmaze.driver.geometry import check_atoms, filled_share
+from parmaze.driver.matter import Matter, Source
+from parmaze.driver.memory import fit_to_memory
 from parmaze.driver.report import Observer
 from parmaze.driver.surface_calculator import SurfaceCalculator, refuse_dynamics_only
 from parmaze.errors import InputError, RunError
 from parmaze.io.density import write_density
+from parmaze.parallel.share import Share
 from parmaze.parallel.team import Team
 from parmaze.parallel.threads import single_threaded
+from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.settings.load import load_settings
 from parmaze.solvers.surface import Surface
 from parmaze.units import ANGSTROM
 
 _SECTIONS = ("pseudopotentials", "functional", "grid", "solver")
 Section = Mapping[str, Any] | None
+
+
+def _plain(value: Any) -> Any:
+    """As ASE's trajectories and databases can store it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 class Parmaze(SurfaceCalculator):
@@ -43,6 +59,7 @@ class Parmaze(SurfaceCalculator):
         comm: MPI.Intracomm | None = None,
     ) -> None:
         self._team = Team(comm)
+        self._key: object = None
         super().__init__(None)
         self.set(pseudopotentials=pseudopotentials, functional=functional, grid=grid, solver=solver)
 
@@ -51,45 +68,74 @@ class Parmaze(SurfaceCalculator):
         for name in sections.keys() - _SECTIONS:
             raise InputError(f"Parmaze has no keyword '{name}'; use {', '.join(_SECTIONS)}")
         if sections:
-            merged = {
-                name: dict(table) if isinstance(table, Mapping) else table
-                for name, table in (self.parameters | sections).items()
-            }
+            merged = _plain(self.parameters | sections)
             settings = load_settings(merged)
             refuse_dynamics_only(settings)
             self._settings = settings
+            self._potentials: dict[str, Pseudopotential] = {}
+            self._estimates: dict[Any, GridError] = {}
+            self._warned: set[str] = set()
             self.parameters.update(
                 {name: table for name, table in merged.items() if table is not None or name in self.parameters}
             )
             self.close()
         return sections
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the settings, the atoms and the results, and makes a grid of its own when it needs one."""
+        own = {
+            "results": dict(self.results),
+            "parameters": copy.deepcopy(self.parameters),
+            "_warned": set(self._warned),
+        }
+        return vars(self) | own | {"_surface": None, "_estimates": {}, "_potentials": dict(self._potentials)}
+
+    def _choose_grid(self, matter: Matter) -> GridChoice:
+        settings, potentials = self._settings, {name: self._potentials[name] for name in matter.counts}
+        key = tuple(potentials), probe_radius(matter.radius), choose_sums(settings, matter)
+        if key not in self._estimates:
+            terms = choose_terms(settings, matter, potentials)(settings.electron_temperatures[0])
+            self._estimates[key] = GridError(potentials, terms, *key[1:])
+        return choose_grid(settings.grid, matter.cell, self._estimates[key], potentials)
+
+    def _matter(self, atoms: Atoms) -> Matter:
+        temperature = self._settings.electron_temperatures[0]
+        check_atoms(atoms, self._settings.pseudopotentials, temperature)
+        bare = Atoms(numbers=atoms.numbers, positions=atoms.positions, cell=atoms.cell)
+        bare.arrays["free"] = np.ones((len(atoms), 3), bool)
+        return Source(bare).matter(filled_share(atoms, temperature > 0))
+
     def _surface_for(self, atoms: Atoms) -> Surface:
         """The grid is the one that a new calculator would choose, so results never depend on earlier calls."""
-        team, settings, old = self._team, self._settings, self._surface and self._surface.model
+        team, settings = self._team, self._settings
         prints = np.array(
             team.gather([len(atoms), atoms.numbers.sum(), np.sum(atoms.positions**2), np.sum(atoms.cell.array**2)])
         )
         if not np.allclose(prints, prints[0], rtol=1e-11, atol=0, equal_nan=True):
             raise InputError("the ranks hold different atoms; seed random numbers alike, or pass comm=MPI.COMM_SELF")
-        team.on_each(lambda: check_atoms(atoms, settings.pseudopotentials))
-        if old and old.symbols == atoms.get_chemical_symbols():
-            potentials, terms = old.pseudopotentials, old.terms
-        else:
-            potentials = team.from_root(lambda: read_pseudopotentials(settings, atoms))
-            terms = team.on_each(lambda: choose_terms(settings, atoms, potentials))
-        model = choose_model(settings, atoms, potentials, terms, team.from_root(lambda: has_vacuum(atoms)))
-        if self._surface is None or any(
-            getattr(old, key) != getattr(model, key) for key in ("symbols", "shape", "variable", "vacuum")
-        ):
+        matter = team.from_root(lambda: self._matter(atoms))
+        if not matter.counts.keys() <= self._potentials.keys():
+            self._potentials |= team.from_root(lambda: read_pseudopotentials(settings, matter))
+        potentials, grid = (
+            {name: self._potentials[name] for name in matter.counts},
+            team.from_root(lambda: self._choose_grid(matter)),
+        )
+        key = atoms.numbers.tobytes(), grid.shape, matter.vacuum
+        if self._surface is None or key != self._key:
             self.close()
-            cell = atoms.cell.array * ANGSTROM
-            model, shortage = fit_to_memory(team, settings, model, cell, team.size)
+            terms_at, numbers = (
+                team.on_each(lambda: choose_terms(settings, matter, potentials)),
+                atoms.numbers[Share(team, len(atoms)).rows],
+            )
+            model = choose_model(settings, matter, numbers, potentials, terms_at, grid.shape)
+            model, shortage = fit_to_memory(team, settings, model, matter.cell, team.size)
             if shortage is not None:
                 raise InputError(shortage)
-            for warning in model_warnings(settings, model, cell) if team.is_root else ():
-                Observer().warn(warning)
-            self._surface = Surface(team, model, cell)
+            for warning in grid.warnings + model_cautions(settings, matter, model) if team.is_root else ():
+                if (kind := re.sub(r"[\d.]+", "", warning)) not in self._warned:  # Once, whatever its figures.
+                    self._warned.add(kind)
+                    Observer().warn(warning)
+            self._surface, self._key = Surface(team, model, matter.cell), key
         return self._surface
 
     def calculate(
@@ -109,8 +155,11 @@ class Parmaze(SurfaceCalculator):
         """Write the last calculation's density: a cube file if the name ends in `.cube`, and otherwise HDF5."""
         if self._surface is None or not self.results:
             raise InputError("there is no density yet; ask for the energy first")
-        density = self._surface.functional.real_density()
-        write_density(Path(path), self._surface.grid, density, self.atoms.numbers, self.atoms.positions * ANGSTROM)
+        surface, share = self._surface, self._surface.ions.share
+        positions = self.atoms.positions[share.rows] * ANGSTROM
+        write_density(
+            Path(path), surface.grid, surface.functional.real_density(), share, surface.model.numbers, positions
+        )
 
     def close(self) -> None:
         """Free the grid now. The next calculation makes a new one."""

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase.data import chemical_symbols
 
@@ -160,6 +160,56 @@ class WordOr(Kind):
 
     def describe(self) -> str:
         return f'"{self.word}", or {self.other.describe()}'
+
+
+class Ramp(NamedTuple):
+    """A target that goes linearly from its first value to its last."""
+
+    first: float
+    last: float
+
+    def at(self, share: float) -> float:
+        return self.first + share * (self.last - self.first)
+
+
+@dataclass(frozen=True)
+class Ramped(Kind):
+    quantity: Quantity
+
+    def parse(self, value: Any) -> Ramp:
+        values = value if isinstance(value, list | tuple) else [value]
+        if len(values) not in (1, 2):
+            raise self.refuse()
+        return Ramp(self.quantity.parse(values[0]), self.quantity.parse(values[-1]))
+
+    def show(self, value: Ramp) -> Any:
+        return self.quantity.show(value.first) if value.first == value.last else [self.quantity.show(v) for v in value]
+
+    def describe(self) -> str:
+        return f"{self.quantity.describe()}, or two for a ramp"
+
+
+class Region(Kind):
+    """Ranges of fractional coordinates, as (axis, from, to)."""
+
+    def parse(self, value: Any) -> tuple[tuple[str, float, float], ...]:
+        if not isinstance(value, Mapping):
+            raise self.refuse()
+        ranges = []
+        for axis, ends in sorted(((str(axis).lower(), ends) for axis, ends in value.items()), key=lambda item: item[0]):
+            if axis not in ("x", "y", "z") or not isinstance(ends, list | tuple) or len(ends) != 2:
+                raise self.refuse()
+            low, high = (Number("any").parse(end) for end in ends)
+            if not -1 <= low < high <= min(low + 1, 2):
+                raise self.refuse()
+            ranges.append((axis, low, high))
+        return tuple(ranges)
+
+    def show(self, value: tuple[tuple[str, float, float], ...]) -> Any:
+        return {axis: [low, high] for axis, low, high in value}
+
+    def describe(self) -> str:
+        return "rising ranges of fractional coordinates, as in { z = [0.0, 0.5] }"
 
 
 class Duration(Quantity):

@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
 from importlib.metadata import distributions
+from itertools import pairwise
 
 from parmaze.errors import InputError
 
@@ -15,8 +17,24 @@ _LAUNCHERS = (
 )
 
 
+def _in_slurms_shell() -> bool:
+    """Whether this was typed into the shell of `srun --pty`, which has the variables of a task, and no other task."""
+    if "SLURM_PTY_PORT" not in os.environ or {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys():
+        return False
+    import psutil
+
+    # An srun from that shell hands those variables down, but its tasks have no terminal.
+    with suppress(psutil.Error):
+        for task, parent in pairwise([psutil.Process(), *psutil.Process().parents()]):
+            if parent.name().startswith("slurmstepd"):
+                return task.terminal() is not None
+    return True
+
+
 def launch() -> tuple[int, int, str]:
     """The size, rank and launcher of this process, as its environment has them."""
+    if _in_slurms_shell():
+        return 1, 0, ""
     for size, rank, name in _LAUNCHERS:
         if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "0").isdecimal():
             return int(os.environ[size]), int(os.environ.get(rank, "0")), name
@@ -28,6 +46,9 @@ def require_libraries() -> None:
     if on_node.isdecimal() and int(on_node) > (os.cpu_count() or 1):
         # A waiting rank of MPICH spins, and so keeps the core from the rank that it waits for.
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    if _in_slurms_shell():  # MPI would wait for the tasks that these name.
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_", "SLURM_STEP_", "SLURM_STEPID"))]:
+            del os.environ[name]
     size, _, launcher = launch()
     if launcher == _LAUNCHERS[0][2] and "MPI4PY_LIBMPI" not in os.environ and list(distributions(name="mpich")):
         raise InputError(  # That MPICH would abort as it starts.

@@ -3,6 +3,7 @@
 #PBS -l select=1:ncpus=2:mpiprocs=2
 #PBS -l walltime=24:00:00
 #PBS -j oe
+#PBS -V
 #
 # A run longer than one job. Copy this file beside the input, set the resources above, and:
 #     qsub -v PARMAZE_INPUT=in.toml long.sh

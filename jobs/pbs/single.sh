@@ -3,6 +3,7 @@
 #PBS -l select=1:ncpus=2:mpiprocs=2
 #PBS -l walltime=01:00:00
 #PBS -j oe
+#PBS -V
 #
 # One run in one job:   qsub -v PARMAZE_INPUT=in.toml single.sh
 # Submitting it again goes on from the last checkpoint.

@@ -8,7 +8,6 @@ import numpy as np
 
 from parmaze.analysis import thermodynamics
 from parmaze.analysis.findings import Findings
-from parmaze.analysis.frames import Frames
 from parmaze.analysis.plots import TITLES, plot
 from parmaze.analysis.report import as_html
 from parmaze.analysis.structure import add_pair_distribution, add_structure_factor
@@ -16,6 +15,7 @@ from parmaze.analysis.transport import add_transport
 from parmaze.errors import InputError
 from parmaze.io.files import replacing, writing
 from parmaze.io.folder import ANALYSIS, SUMMARY, THERMO, TRAJECTORY, check_writable, read_summary
+from parmaze.io.frames import Frames
 from parmaze.io.table import read_table
 from parmaze.kinds import TIME, Quantity
 from parmaze.units import FS

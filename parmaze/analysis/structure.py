@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from parmaze.analysis.findings import Findings
-from parmaze.analysis.frames import Frames
 from parmaze.arrays import Array
+from parmaze.io.frames import Frames
 from parmaze.ions.neighbours import cell_heights, count_distances, make_bins
 
 _SHELL, _FARTHEST = 0.05, 12.0  # Å

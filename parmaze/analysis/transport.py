@@ -11,8 +11,8 @@ from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 
 from parmaze.analysis.findings import Findings, mean_and_error
-from parmaze.analysis.frames import Frames
 from parmaze.arrays import Array
+from parmaze.io.frames import Frames
 
 CM2_PER_S = 0.1  # One Å²/fs.
 _DEFAULT_WINDOW = 2000.0  # fs

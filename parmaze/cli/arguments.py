@@ -15,6 +15,8 @@ _COMMANDS = {
     "relax": "relax the ions, and the cell if asked",
     "check": "validate an input, and print its grid, decomposition and memory",
     "analyze": "tables, plots and a report from a run",
+    "export": "a run's trajectory in another program's format",
+    "potentials": "list the potentials that have names, or download them",
     "init": "write a commented, runnable input",
 }
 _STATUSES = "Exit status: 0 done; 2 bad input or usage; 3 stopped cleanly, and can be resumed; 1 any other failure."
@@ -45,9 +47,9 @@ def _parser() -> argparse.ArgumentParser:
         commands[name].add_argument(
             "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="replace a key of the input"
         )
-    for name in ("run", "energy", "relax", "check", "analyze"):
+    for name in ("run", "energy", "relax", "check", "analyze", "export", "potentials"):
         commands[name].add_argument("--json", action="store_true", help="print one JSON object, and nothing else")
-    for name in ("run", "energy", "relax", "init"):
+    for name in ("run", "energy", "relax", "export", "init"):
         commands[name].add_argument("--overwrite", action="store_true", help="replace earlier output")
     commands["run"].add_argument(
         "--resume", action="store_true", help="go on from the checkpoint, or start if there is none"
@@ -58,9 +60,23 @@ def _parser() -> argparse.ArgumentParser:
     analyze.add_argument(
         "directories", nargs="+", type=Path, metavar="DIRECTORY", help="a run's folder; several are overlaid"
     )
-    analyze.add_argument("--skip", default="0", metavar="TIME", help="leave out this much equilibration, as in '10 ps'")
+    analyze.add_argument(
+        "--skip", metavar="TIME", help="leave out this much equilibration, as in '10 ps' (default: as much as is found)"
+    )
     analyze.add_argument("--window", metavar="TIME", help="longest lag of the time correlations (default: up to 2 ps)")
     analyze.add_argument("--output", type=Path, metavar="FOLDER", help="default: analysis/ in the first run's folder")
+
+    export = commands["export"]
+    export.add_argument("directory", type=Path, metavar="DIRECTORY", help="a run's folder")
+    export.add_argument("file", type=Path, metavar="FILE", help="ending in .xyz, .traj, .lammpstrj or .nc")
+    export.add_argument("--every", type=_positive, default=1, metavar="N", help="only every N-th frame")
+    for command in (analyze, export):
+        command.add_argument("--stage", metavar="NAME", help="one stage alone, by its name or number")
+
+    potentials = commands["potentials"]
+    potentials.add_argument("action", nargs="?", choices=("list", "fetch"), default="list")
+    potentials.add_argument("family", nargs="?", metavar="FAMILY", help="blps, oepp or hqlpp")
+    potentials.add_argument("elements", nargs="*", metavar="ELEMENT", help="default: all")
 
     examples = sorted(path.stem for path in TEMPLATES.glob("*.toml"))
     commands["init"].add_argument(

@@ -44,7 +44,11 @@ class Result(NamedTuple):
 def _plan(context: Context) -> Plan:
     options, team = context.options, context.team
     settings = team.from_root(lambda: load_settings(options.input, options.set))
-    plan = make_plan(team, settings, ranks=getattr(options, "ranks", None), moving=options.command != "energy")
+    if options.command == "check":
+        plan = restart.plan_for_check(team, settings, options.ranks)
+    else:
+        resume, whole = getattr(options, "resume", False), options.command == "relax"
+        plan = make_plan(team, settings, purpose=options.command, resume=resume, whole=whole)
     # `check` may be planning for another machine, unless the input says how much memory there is.
     if options.command != "check" or settings.job.memory is not None:
         plan.require_memory()
@@ -85,8 +89,10 @@ def _energy(context: Context) -> Result:
     if context.team.is_root:
         context.console.begin(plan, 0)
     data = ground_state(context.team, plan, context.console, context.options.overwrite)
+    data["warnings"] = context.console.warnings
+    totals = {key: data[key] for key in ("energy", "internal_energy") if key in data}
     lines = [
-        *(f"{name:<18}{energy:20.8f} eV" for name, energy in (data["terms"] | {"energy": data["energy"]}).items()),
+        *(f"{name:<18}{energy:20.8f} eV" for name, energy in (data["terms"] | totals).items()),
         f"{'energy per atom':<18}{data['energy'] / data['atoms']:20.8f} eV",
         f"{'largest force':<18}{np.linalg.norm(data['forces'], axis=1).max():20.8f} eV/Å (--json gives all)",
         f"{'stress':<18}{' '.join(f'{value:.5f}' for value in data['stress_GPa'])} GPa (xx yy zz yz xz xy)",
@@ -107,12 +113,10 @@ def _check(context: Context) -> Result:
     plan, team = _plan(context), context.team
     folder = plan.settings.output.directory
     team.from_root(lambda: check_writable(folder))
-    notes = team.from_root(lambda: restart.resume_notes(plan, folder))
-    if plan.shortage is not None:
-        notes.append(f"it does not fit this machine: {plan.shortage}")
-    for note in notes if team.is_root else ():
-        context.console.warn(note)
-    return Result(describe(plan) | {"fits_here": plan.shortage is None}, header(plan, "check") + "\nthe input is valid")
+    if plan.shortage is not None and team.is_root:
+        context.console.warn(f"it does not fit this machine: {plan.shortage}")
+    data = describe(plan) | {"fits_here": plan.shortage is None, "warnings": context.console.warnings}
+    return Result(data, header(plan, "check") + "\nthe input is valid")
 
 
 def _analyze(context: Context) -> Result:
@@ -120,8 +124,30 @@ def _analyze(context: Context) -> Result:
     from parmaze.analysis.report import as_text
 
     options = context.options
-    data = context.team.from_root(lambda: analyze(options.directories, options.skip, options.window, options.output))
+    given = options.directories, options.skip, options.window, options.output, options.stage
+    data = context.team.from_root(lambda: analyze(*given))
     return Result(data, as_text(data))
+
+
+def _export(context: Context) -> Result:
+    from parmaze.analysis.export import export
+
+    options = context.options
+    count = context.team.from_root(
+        lambda: export(options.directory, options.file, options.every, options.stage, options.overwrite)
+    )
+    return Result(
+        {"file": str(options.file), "frames": count}, f"wrote {count} frame{'s' * (count != 1)} to {options.file}"
+    )
+
+
+def _potentials(context: Context) -> Result:
+    from parmaze.cli.potentials import fetch_family, list_potentials
+
+    options = context.options
+    if options.action == "fetch":
+        return Result(*context.team.from_root(lambda: fetch_family(options.family, options.elements)))
+    return Result(*context.team.from_root(lambda: list_potentials(options.family)))
 
 
 def _init(context: Context) -> Result:
@@ -148,6 +174,8 @@ _COMMANDS: dict[str, Callable[[Context], Result]] = {
     "relax": _relax,
     "check": _check,
     "analyze": _analyze,
+    "export": _export,
+    "potentials": _potentials,
     "init": _init,
 }
 

@@ -6,13 +6,16 @@ import time
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import psutil
 from tqdm import tqdm
 
 from parmaze.driver.memory import gibibytes
 from parmaze.driver.plan import Plan
 from parmaze.driver.report import Observer, describe
+from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.settings.parse import show_settings
+from parmaze.units import ANGSTROM
 from parmaze.version import VERSION
 
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
@@ -38,6 +41,30 @@ def on_terminal() -> bool:
     return sys.stdout.isatty()
 
 
+def _taken(plan: Plan) -> str:
+    taken = plan.matter.taken
+    parts = [
+        f"{name} of {' and '.join(f'{m:g}' for m in masses)} u" for name, masses in taken["unusual_masses_u"].items()
+    ]
+    parts += [
+        f"{taken[key]} {what}"
+        for key, what in (("fixed_atoms", "fixed"), ("partly_fixed_atoms", "partly fixed"))
+        if taken[key]
+    ]
+    if taken["velocities_K"] is not None:
+        parts.append(
+            f"velocities at {taken['velocities_K']:.5g} K" + ", drawn anew for the copies" * plan.matter.copied
+        )
+    return ", ".join(parts)
+
+
+def _dynamics(stage: dict[str, Any]) -> str:
+    needs = ENSEMBLES[stage["ensemble"]].needs
+    targets = [" to ".join(np.atleast_1d(stage[key])) for key in ("temperature", "pressure") if key in needs]
+    extras = [f"cell {stage['cell']}"] * ("pressure" in needs) + ["a region fixed"] * bool(stage.get("fixed"))
+    return ", ".join([stage["ensemble"], *targets, *extras, f"{stage['steps']} steps of {stage['timestep']}"])
+
+
 def header(plan: Plan, command: str) -> str:
     settings, facts, shown = plan.settings, describe(plan), show_settings(plan.settings)
     mesh = "×".join(map(str, plan.mesh))
@@ -50,27 +77,33 @@ def header(plan: Plan, command: str) -> str:
         f"{name} {os.path.basename(p.source)} (Z = {p.valence:g}{', core density' * (p.core is not None)})"
         for name, p in plan.model.pseudopotentials.items()
     )
-    lengths = " × ".join(f"{length:.4g}" for length in plan.atoms.cell.lengths())
-    lines = {
-        "system": f"{facts['formula']} in {lengths} Å{', with vacuum' * plan.model.vacuum}",
-        "potentials": potentials,
-        "functional": " + ".join((*(settings.functional.kinetic or ()), *settings.functional.xc)),
-        "grid": f"{'×'.join(map(str, plan.model.shape))}, {layout}, {facts['structure_factor']} structure factor",
-        "memory": f"about {gibibytes(plan.memory_per_rank)} a rank",
-        "solver": f"{settings.solver.method} on the {facts['variable']}, "
-        f"{settings.solver.norm} < {settings.solver.tolerance:g}",
-    }
+    lengths = " × ".join(f"{length:.4g}" for length in np.linalg.norm(plan.cell, axis=1) / ANGSTROM)
+    electrons, error = shown["functional"].get("temperature"), facts["force_error_eV_per_A"]
+    lines = [
+        ("system", f"{facts['formula']} in {lengths} Å{', with vacuum' * plan.model.vacuum}"),
+        ("structure", _taken(plan)),
+        ("potentials", potentials),
+        ("cite", "; ".join(dict.fromkeys(p["cite"] for p in facts["potentials"].values() if "cite" in p))),
+        ("functional", " + ".join((*settings.kinetic, *settings.functional.xc))),
+        ("electrons", electrons and ("at the thermostat's target" if electrons == "ions" else f"at {electrons}")),
+        ("grid", f"{'×'.join(map(str, plan.model.shape))}, {layout}, {facts['structure_factor']} structure factor"),
+        (
+            "cutoff",
+            f"{facts['cutoff_Ha']:.3g} Ha"
+            + ("" if error is None else f", with forces right to about {error:.0e} eV/Å"),
+        ),
+        ("memory", f"about {gibibytes(plan.memory_per_rank)} a rank"),
+        (
+            "solver",
+            f"{settings.solver.method} on the {facts['variable']}, {settings.solver.norm} < {settings.solver.tolerance:g}",
+        ),
+    ]
     if command in ("run", "check"):
-        dynamics = shown["dynamics"]
-        bath = [
-            dynamics[key] for key in ("temperature", "pressure") if key in dynamics and dynamics["ensemble"] != "nve"
-        ]
-        lines["dynamics"] = ", ".join(
-            [dynamics["ensemble"], *bath, f"{dynamics['steps']} steps of {dynamics['timestep']}"]
-        )
+        stages = [(stage.get("name", f"stage {n}"), stage) for n, stage in enumerate(shown.get("stages", ()), 1)]
+        lines += [(name, _dynamics(stage)) for name, stage in stages or [("dynamics", shown["dynamics"])]]
     if command != "energy":
-        lines["output"] = shown_path(settings.output.directory)
-    return "\n".join([f"parmaze {VERSION}", *(f"  {name:<11}{text}" for name, text in lines.items())])
+        lines.append(("output", shown_path(settings.output.directory)))
+    return "\n".join([f"parmaze {VERSION}", *(f"  {name:<10} {text}" for name, text in lines if text)])
 
 
 def shown_path(path: os.PathLike[str]) -> str:
@@ -81,16 +114,17 @@ class Console(Observer):
     """With `quiet`, standard output is left to the JSON object."""
 
     def __init__(self, command: str, quiet: bool) -> None:
+        super().__init__()
         self._command, self._quiet = command, quiet
         self._bar: Any = None
         self._first = self._last = 0
         self._started = self._printed = 0.0
 
-    def warn(self, message: str) -> None:
-        say("\n" * (self._bar is not None) + f"parmaze: warning: {message}", sys.stderr)
+    def show(self, warning: str) -> None:
+        say("\n" * (self._bar is not None) + f"parmaze: warning: {warning}", sys.stderr)
 
     def begin(self, plan: Plan, first_step: int) -> None:
-        self._first, self._last = first_step, plan.settings.dynamics.steps
+        self._first, self._last = first_step, plan.settings.last_step
         if not self._quiet:
             say(header(plan, self._command) + f"\n  resuming   from step {first_step}" * (first_step > 0))
 

@@ -9,15 +9,32 @@ from ase.data import covalent_radii
 from parmaze.arrays import Array
 from parmaze.errors import InputError
 from parmaze.ions.neighbours import cell_heights, count_lonely, first_pair, make_bins
+from parmaze.units import ANGSTROM, KELVIN
 
-CLOSEST_APPROACH = 0.5  # Å
+_CLOSEST = 0.5  # Å
 # A point this many covalent radii from every atom is in vacuum. A vacancy's centre is nearer.
 _VACUUM_RADII, _PROBES = 2.6, 4096
+# Matter ends about this many covalent radii from its outermost atoms.
+_MATTER_RADII = 1.45
+# In a gas of random points, one place in 40,000 is this many Wigner-Seitz radii from all of them.
+_GAS_RADII = 2.2
+_DENSE = 1.0  # Å of Wigner-Seitz radius
 # Beyond this change in an axis, the grid's cutoff is off by a fifth.
 _STRAY = 0.1
 
 
-def check_atoms(atoms: Atoms, elements: Collection[str]) -> None:
+def wigner_seitz_radius(volume: float, atoms: float) -> float:
+    return float((3 * volume / (4 * np.pi * atoms)) ** (1 / 3))
+
+
+def closest_approach(atoms: Atoms, temperature: float) -> float:
+    """In Å. Nearer atoms are a mistake, unless they are small, or so hot that 20 k_B T brings two protons there."""
+    hottest = max(temperature, atoms.get_temperature() * KELVIN)
+    return min(_CLOSEST, covalent_radii[atoms.numbers].min(), 1 / (20 * hottest * ANGSTROM) if hottest else np.inf)
+
+
+def check_atoms(atoms: Atoms, elements: Collection[str], temperature: float = 0.0) -> None:
+    """`temperature` is the highest k_B T of the ions or the electrons."""
     if len(atoms) == 0:
         raise InputError("the structure has no atoms")
     for element in sorted(atoms.symbols.species() - set(elements)):
@@ -30,34 +47,28 @@ def check_atoms(atoms: Atoms, elements: Collection[str]) -> None:
         raise InputError("a mass in the structure is not a positive number")
     if atoms.cell.rank < 3:
         raise InputError("the structure has no cell in three dimensions; parmaze needs a periodic one")
-    if abs(np.linalg.det(cell)) < 1e-9 or cell_heights(cell).min() < CLOSEST_APPROACH / 5:
+    if abs(np.linalg.det(cell)) < 1e-9 or cell_heights(cell).min() < _CLOSEST / 5:
         raise InputError("the structure's cell is flat, so atoms overlap their own images")
-    first, second, distance = first_pair(make_bins(atoms.positions, cell, CLOSEST_APPROACH))
+    limit = closest_approach(atoms, temperature)
+    first, second, distance = first_pair(make_bins(atoms.positions, cell, limit))
     if first >= 0:
         first, second = sorted((first + 1, second + 1))
         pair = f"atom {first} and its own image" if first == second else f"atoms {first} and {second}"
-        raise InputError(
-            f"{pair} (counting from 1) overlap: they are {distance:.3f} Å apart, under {CLOSEST_APPROACH} Å"
-        )
+        raise InputError(f"{pair} (counting from 1) overlap: they are {distance:.3f} Å apart, under {limit:.2g} Å")
 
 
-def structure_warnings(atoms: Atoms) -> list[str]:
-    warnings = []
-    if not atoms.pbc.all():
-        warnings.append("the structure is not marked periodic along every axis, but is treated so")
-    for name in sorted({"vel", "velo", "velocity", "velocities"} & set(atoms.arrays)):
-        if not atoms.has("momenta"):
-            warnings.append(
-                f"the structure's column '{name}' is ignored, since its unit is unknown; use ASE's 'momenta'"
-            )
-    return warnings
-
-
-def has_vacuum(atoms: Atoms) -> bool:
+def filled_share(atoms: Atoms, hot: bool = False) -> float:
+    """The share of the cell that matter fills, which is exactly 1 without vacuum."""
     # An additive recurrence on these irrationals covers the cell evenly.
     probes = np.arange(_PROBES)[:, None] * 1.2207440846057595 ** -np.arange(1.0, 4.0) % 1
-    reach = _VACUUM_RADII * covalent_radii[atoms.numbers].max()
-    return count_lonely(make_bins(atoms.positions, atoms.cell.array, reach), probes) > _PROBES / 500
+    radius, spacing = covalent_radii[atoms.numbers].max(), wigner_seitz_radius(atoms.get_volume(), len(atoms))
+
+    def lonely(reach: float) -> float:
+        return count_lonely(make_bins(atoms.positions, atoms.cell.array, reach), probes) / _PROBES
+
+    if lonely(max(_VACUUM_RADII * radius, _GAS_RADII * spacing * (hot or spacing < _DENSE))) <= 1 / 500:
+        return 1.0
+    return min(max(1 - lonely(_MATTER_RADII * radius), (_MATTER_RADII * radius / spacing) ** 3 / 3), 0.99)
 
 
 def stray_warning(first: Array, cell: Array) -> str | None:

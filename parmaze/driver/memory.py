@@ -1,26 +1,73 @@
-"""The memory that a calculation will need, from a count of its fields, and the memory at hand."""
+"""The memory that a calculation will need, as the sum of what its parts state, and the memory at hand."""
 
+import math
 import resource
 import sys
 from contextlib import suppress
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import psutil
 
-from parmaze.grid.layout import largest_block
-from parmaze.solvers.surface import Model
+from parmaze.arrays import Array
+from parmaze.driver.choice_of_grid import axis_wave_number
+from parmaze.dynamics.state import BYTES_PER_ATOM
+from parmaze.grid.layout import largest_block, process_mesh, shape_for_cutoff
+from parmaze.parallel.team import Team
+from parmaze.settings.schema import Settings
+from parmaze.solvers.model import Model
+from parmaze.solvers.surface import surface_bytes
 
-# Python with its libraries and compiled kernels, and the ions, which every rank holds.
-PROCESS_BYTES, BYTES_PER_ATOM = 260e6, 600
-
-
-def bytes_per_point(model, mesh):
-    return {"all": 100}
+# Python with its libraries and compiled kernels.
+PROCESS_BYTES = 260e6
+# Of the memory at hand, the predictor leaves the rest alone.
+_COMFORTABLE_SHARE = 0.93
+# From this many points on a rank, kernels come from main memory, and looking them up again costs little more.
+_LEAN_POINTS = 2**25
 
 
 def bytes_per_rank(model: Model, mesh: tuple[int, int]) -> int:
-    fields = sum(bytes_per_point(model, mesh).values()) * largest_block(model.shape, mesh)
-    return int(PROCESS_BYTES + BYTES_PER_ATOM * len(model.symbols) + fields)
+    return int(
+        PROCESS_BYTES + BYTES_PER_ATOM * sum(model.counts.values()) / math.prod(mesh) + surface_bytes(model, mesh)
+    )
+
+
+def with_history(model: Model, history: int) -> Model:
+    return replace(model, options=replace(model.options, history=history))
+
+
+def _what_would_fit(model: Model, cell: Array, ranks: int, room: float) -> str:
+    need = bytes_per_rank(model, process_mesh(model.shape, ranks, model.decomposition))
+    message = (
+        f"a grid of {'×'.join(map(str, model.shape))} points needs {gibibytes(need)} on each of {ranks} "
+        f"rank{'s' * (ranks > 1)}, and {gibibytes(room)} is at hand. Use at least {math.ceil(need / room) * ranks} "
+        "ranks with that much each, on more nodes"
+    )
+    cutoff = axis_wave_number(cell, model.shape) ** 2 / 2
+    for trial in (float(f"{cutoff * 0.97**n:.2g}") for n in count()):
+        shape = shape_for_cutoff(cell, trial)
+        if trial < 0.5 or min(shape[:2]) < ranks:
+            return message
+        if bytes_per_rank(replace(model, shape=shape), process_mesh(shape, ranks)) <= room:
+            return f'{message}; or grid.cutoff = "{trial:g} Ha" ({"×".join(map(str, shape))}), which fits here'
+    raise AssertionError
+
+
+def fit_to_memory(team: Team, settings: Settings, model: Model, cell: Array, ranks: int) -> tuple[Model, str | None]:
+    """Go without stored kernels, and then shorten the predictor, if that makes the model fit. Otherwise say what would."""
+    mesh, running = process_mesh(model.shape, ranks, model.decomposition), team.ranks_on_node()
+    on_node = running if ranks == team.size else ranks
+    room = settings.job.memory / on_node if settings.job.memory else available_per_rank(on_node, running)
+    room = -team.max(-room)[0]
+    if largest_block(model.shape, mesh) >= _LEAN_POINTS or bytes_per_rank(model, mesh) > room * _COMFORTABLE_SHARE:
+        model = replace(model, lean=True)
+    shortest = model.options.history if settings.solver.history else min(model.options.history, 2)
+    for history in range(model.options.history, shortest - 1, -1):
+        shorter = with_history(model, history)
+        if bytes_per_rank(shorter, mesh) <= room * (1 if history == shortest else _COMFORTABLE_SHARE):
+            return shorter, None
+    return model, _what_would_fit(shorter, cell, ranks, room)
 
 
 def _cgroup_limits() -> list[float]:

@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.constraints import FixCartesian
 
 from parmaze.driver.claim import claimed
+from parmaze.driver.ending import write_final
 from parmaze.driver.geometry import stray_warning
 from parmaze.driver.plan import Plan
 from parmaze.driver.report import Observer, common_summary
@@ -18,7 +19,6 @@ from parmaze.errors import RunError
 from parmaze.io.ase_serial import SERIAL
 from parmaze.io.folder import FINAL, RELAXATION, clear_results, write_summary
 from parmaze.io.table import StepTable
-from parmaze.io.xyz import write_xyz
 from parmaze.parallel.team import Team
 from parmaze.settings.schema import Relax
 from parmaze.solvers.surface import Surface
@@ -44,7 +44,8 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
     """`final.xyz` is rewritten at every step, so that a relaxation that is cut short can go on from it."""
     refuse_dynamics_only(plan.settings)
     settings, folder = plan.settings.relax, plan.settings.output.directory
-    atoms, free = plan.atoms.copy(), plan.atoms.arrays["free"]
+    assert plan.whole is not None
+    atoms, free = plan.whole.copy(), plan.whole.arrays["free"]
     atoms.set_constraint(
         [
             FixCartesian(np.flatnonzero((free == kind).all(axis=1)), ~kind)
@@ -60,13 +61,12 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
         optimiser, target = _optimiser(atoms, settings)
         tables: list[StepTable] = []
 
-        def record(row: dict[str, float], state: State) -> None:
+        def record(row: dict[str, float]) -> None:
             if not tables:
-                clear_results(folder)
+                clear_results(folder, plan.settings.system.structure)
                 tables.append(StepTable(folder / RELAXATION, _COLUMNS))
                 cleanup.callback(tables[0].close)
             tables[0].append([row.values()])
-            write_xyz(folder / FINAL, plan.atoms, state, moving=False)
             observer.row(row)
 
         fmax = settings.fmax / (EV / ANGSTROM)
@@ -75,9 +75,14 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
             pressure = -float(atoms.get_stress()[:3].mean()) * EV / ANGSTROM**3 / GPA
             values = (optimiser.nsteps, atoms.get_potential_energy(), largest, pressure, float(atoms.get_volume()))
             row = dict(zip(_COLUMNS, values, strict=True))
-            positions, forces = atoms.positions * ANGSTROM, atoms.get_forces(apply_constraint=False) * EV / ANGSTROM
+            own = surface.ions.share.rows
+            positions, forces = (
+                atoms.positions[own] * ANGSTROM,
+                atoms.get_forces(apply_constraint=False)[own] * EV / ANGSTROM,
+            )
             state = State(optimiser.nsteps, positions, 0 * positions, surface.grid.cell, row["energy_eV"] * EV, forces)
-            team.from_root(lambda row=row, state=state: record(row, state))  # type: ignore[misc]
+            team.from_root(lambda row=row: record(row))  # type: ignore[misc]
+            write_final(folder / FINAL, plan, surface.ions.share, state, moving=False)
 
         if team.is_root and (warning := stray_warning(plan.cell, state.cell)):
             observer.warn(warning)
@@ -85,7 +90,7 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
         surface.close()
         converged = largest < fmax
         summary = {"status": "finished" if converged else "failed", "step": state.step, "last_row": row}
-        summary |= common_summary(team, plan)
+        summary |= common_summary(team, plan, observer)
         team.from_root(lambda: write_summary(folder, summary))
     if not converged:
         raise RunError(

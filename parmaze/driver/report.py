@@ -1,5 +1,6 @@
 """What a calculation tells of itself: to whoever watches it, and in `summary.json`."""
 
+import math
 import platform
 import warnings
 from dataclasses import dataclass
@@ -12,9 +13,11 @@ from mpi4py import MPI
 from parmaze.driver.memory import peak_resident_bytes
 from parmaze.driver.plan import Plan
 from parmaze.functionals.libxc import binding
+from parmaze.grid.layout import inscribed_wave_number
 from parmaze.grid.wisdom import processor_name
 from parmaze.parallel.team import Team
 from parmaze.settings.parse import show_settings
+from parmaze.units import ANGSTROM, EV
 from parmaze.version import VERSION
 
 
@@ -26,11 +29,15 @@ class Step:
     thermo: dict[str, float]
     """This step's row of `thermo.csv`."""
     atoms: Atoms
-    """A copy, with the step's positions, momenta, cell, energy and forces."""
+    """A copy, with the step's positions, momenta, cell, energy and forces, and its stress if that is computed."""
 
 
 class Observer:
     """Hears of a calculation on the root rank. This one passes warnings to Python, and is otherwise silent."""
+
+    def __init__(self, deaf: bool = False) -> None:
+        self.warnings: list[str] = []
+        self._deaf = deaf
 
     def begin(self, plan: Plan, first_step: int) -> None:
         pass
@@ -39,7 +46,12 @@ class Observer:
         pass
 
     def warn(self, message: str) -> None:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self.warnings.append(message)
+        if not self._deaf:
+            self.show(message)
+
+    def show(self, warning: str) -> None:
+        warnings.warn(warning, RuntimeWarning, stacklevel=3)
 
 
 def versions() -> dict[str, str]:
@@ -58,9 +70,16 @@ def describe(plan: Plan) -> dict[str, Any]:
     """The choices that were made for the user."""
     model = plan.model
     return {
-        "atoms": len(plan.atoms),
-        "formula": plan.atoms.get_chemical_formula(),
+        "atoms": plan.matter.count,
+        "formula": plan.matter.formula,
+        **plan.matter.taken,
+        "potentials": {
+            name: {"name": p.source, "valence": p.valence, **dict(p.provenance)}
+            for name, p in model.pseudopotentials.items()
+        },
         "shape": list(model.shape),
+        "cutoff_Ha": inscribed_wave_number(plan.cell, model.shape) ** 2 / 2,
+        "force_error_eV_per_A": plan.force_error / (EV / ANGSTROM) if math.isfinite(plan.force_error) else None,
         "ranks": plan.ranks,
         "decomposition": "slab" if plan.mesh[1] == 1 else "pencil",
         "process_mesh": list(plan.mesh),
@@ -73,9 +92,10 @@ def describe(plan: Plan) -> dict[str, Any]:
     }
 
 
-def common_summary(team: Team, plan: Plan) -> dict[str, Any]:
+def common_summary(team: Team, plan: Plan, observer: Observer) -> dict[str, Any]:
     """Collective."""
     return describe(plan) | {
+        "warnings": observer.warnings,
         "peak_memory_bytes": int(team.sum(peak_resident_bytes())[0]),
         "input": show_settings(plan.settings),
         "versions": versions(),

@@ -16,11 +16,13 @@ from parmaze.units import ANGSTROM, EV, GPA
 
 
 def save_density(plan: Plan, surface: Surface, positions: Array) -> None:
-    """Write the surface's density, if the input asks for it. Collective."""
+    """Write the surface's density, if the input asks for it, with this rank's atoms. Collective."""
     output = plan.settings.output
     if output.density in NAMES:
         path = output.directory / NAMES[output.density]
-        write_density(path, surface.grid, surface.functional.real_density(), plan.atoms.numbers, positions)
+        write_density(
+            path, surface.grid, surface.functional.real_density(), surface.ions.share, plan.own.numbers, positions
+        )
 
 
 def ground_state(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[str, Any]:
@@ -36,14 +38,17 @@ def ground_state(team: Team, plan: Plan, observer: Observer, overwrite: bool) ->
 
 
 def _solve(team: Team, plan: Plan) -> dict[str, Any]:
-    surface, positions = Surface(team, plan.model, plan.cell), plan.atoms.positions * ANGSTROM
-    point = surface.solve(positions, plan.cell)
+    surface, positions = Surface(team, plan.model, plan.cell), plan.own.positions * ANGSTROM
+    point = surface.gathered(surface.solve_share(positions, plan.cell))
     ffts = team.clock.counts["ffts"]
-    terms, stress = surface.terms_and_stress()
+    terms, stress, (heat,) = surface.energies(), surface.stress(), team.sum(surface.heat_share())
+    hot = {} if plan.settings.functional.temperature is None else {"internal_energy": (point.energy + heat) / EV}
     save_density(plan, surface, positions)
     surface.close()
     return describe(plan) | {
+        "variable": surface.variable,
         "energy": point.energy / EV,
+        **hot,
         "forces": (point.forces / (EV / ANGSTROM)).tolist(),
         "stress_GPa": (full_3x3_to_voigt_6_stress(stress) / GPA).tolist(),
         "terms": {name: energy / EV for name, energy in terms.items()},

@@ -44,6 +44,4 @@ class SurfaceCalculator(Calculator):
             energy = point.energy / EV
             self.results = {"energy": energy, "free_energy": energy, "forces": point.forces / (EV / ANGSTROM)}
         if "stress" in properties and self._surface is not None:
-            self.results["stress"] = full_3x3_to_voigt_6_stress(self._surface.terms_and_stress()[1]) / (
-                EV / ANGSTROM**3
-            )
+            self.results["stress"] = full_3x3_to_voigt_6_stress(self._surface.stress()) / (EV / ANGSTROM**3)

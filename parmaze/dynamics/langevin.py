@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from parmaze.arrays import Array
-from parmaze.dynamics.noise import normal
 from parmaze.dynamics.state import Integrator, State
 
 
@@ -18,7 +17,7 @@ class Langevin(Integrator):
     needs = ("temperature", "friction")
     conserves_momentum = False
 
-    def new_bath(self) -> dict[str, Array]:
+    def new_bath(self, state: State) -> dict[str, Array]:
         return {"heat": np.zeros(1)}
 
     def step(self, state: State) -> State:
@@ -29,7 +28,8 @@ class Langevin(Integrator):
         c3 = s * (math.sqrt(h) / 2 - gamma * h**1.5 / 8)
         c5 = s * h**1.5 / (2 * math.sqrt(3))
         c4 = gamma * c5 / 2
-        xi, eta = normal(self.conditions.seed, state.step + 1, (2, *s.shape))
+        assert self.conditions.noise is not None
+        xi, eta = self.conditions.noise.of_atoms(state.step + 1, self.particles.indices)
 
         def half_step(velocities: Array, forces: Array) -> Array:
             return velocities + c1 * self.inverse_masses * forces - c2 * velocities + c3 * xi - c4 * eta
@@ -37,11 +37,9 @@ class Langevin(Integrator):
         velocities = half_step(state.velocities, state.forces)
         displacement = h * velocities + c5 * eta
         after = self.moved(state, state.positions + displacement, state.cell)
-        velocities = half_step(velocities, after.forces)
-
-        work = np.vdot(state.forces + after.forces, displacement) / 2
-        heat = state.bath["heat"] + self.kinetic(velocities) - self.kinetic(state.velocities) - work
-        return replace(after, velocities=velocities, bath={"heat": heat})
+        work = float(np.vdot(state.forces + after.forces, displacement)) / 2
+        after, work = self.summed(replace(after, velocities=half_step(velocities, after.forces)), work)
+        return replace(after, bath={"heat": after.bath["heat"] + after.kinetic - state.kinetic - work})
 
     def conserved(self, state: State) -> float:
         return super().conserved(state) - float(state.bath["heat"][0])

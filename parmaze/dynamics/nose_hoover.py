@@ -51,18 +51,19 @@ class Chain:
 
 class NoseHoover(VelocityVerlet):
     needs: tuple[str, ...] = ("temperature",)
+    times: tuple[str, ...] = ("thermostat_time",)
+    stops_drift = True
 
     @property
     def _chain(self) -> Chain:
         return Chain(self.degrees_of_freedom, self.conditions.temperature, self.conditions.thermostat_time)
 
-    def new_bath(self) -> dict[str, Array]:
+    def new_bath(self, state: State) -> dict[str, Array]:
         return {"chain": Chain.at_rest()}
 
     def half_thermostat(self, state: State) -> State:
-        kinetic = self.kinetic(state.velocities)
-        chain, scale = self._chain.advance(state.bath["chain"], kinetic, self.conditions.timestep / 2)
-        return replace(state, velocities=scale * state.velocities, bath=state.bath | {"chain": chain})
+        chain, scale = self._chain.advance(state.bath["chain"], state.kinetic, self.conditions.timestep / 2)
+        return replace(state.scaled(scale), bath=state.bath | {"chain": chain})
 
     def step(self, state: State) -> State:
         return self.half_thermostat(super().step(self.half_thermostat(state)))

@@ -1,4 +1,7 @@
-"""The ions' state, and what all integrators share."""
+"""The ions' state, and what all integrators share.
+
+Arrays with a row an atom hold only some of the atoms. All else is the whole system's, through `Particles.total`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,9 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array
+from parmaze.dynamics.noise import Noise
+
+# The start, two states, and the arrays of a step between them.
+BYTES_PER_ATOM = 330
 
 
 class Forces(NamedTuple):
+    """The potential and the stress are parts of a total that the integrator makes."""
+
     potential: float
     forces: Array
     stress: Array | None = None
@@ -18,6 +27,18 @@ class Forces(NamedTuple):
 
 ForceField = Callable[[Array, Array], Forces]
 """From positions and cell."""
+
+
+class Particles(NamedTuple):
+    masses: Array
+    free: Array
+    """free[atom, axis] is False where a coordinate is fixed."""
+    indices: Array
+    """Their places in the whole system."""
+    total: Callable[[Array], Array] = lambda sums: sums
+    """From sums over these atoms to those over all."""
+    leads: bool = True
+    """Whether these atoms' copy of what is common to all is the one that counts."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +53,22 @@ class State:
     stress: Array | None = None
     bath: dict[str, Array] = field(default_factory=dict)
     """The variables of the thermostat and the barostat."""
+    motion: Array = field(default_factory=lambda: np.zeros((4, 3)))
+    """Σ m v ⊗ v, and below it Σ m v."""
 
     @property
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def kinetic(self) -> float:
+        return float(self.motion[0, 0] + self.motion[1, 1] + self.motion[2, 2]) / 2
+
+    def scaled(self, factor: float) -> "State":
+        """With every velocity multiplied."""
+        motion = self.motion * factor
+        motion[:3] *= factor
+        return replace(self, velocities=factor * self.velocities, motion=motion)
 
 
 @dataclass(frozen=True)
@@ -45,52 +78,101 @@ class Conditions:
     timestep: float
     temperature: float = 0.0
     friction: float = 0.0
-    seed: int = 0
+    noise: Noise | None = None
     thermostat_time: float = 0.0
     pressure: float = 0.0
     barostat_time: float = 0.0
-    full_cell: bool = False
+    cell: str = "isotropic"
 
 
 class Integrator(ABC):
     needs: tuple[str, ...] = ()
     """The keys of [dynamics] that it cannot do without."""
+    times: tuple[str, ...] = ()
+    """The keys of the time constants that a step must resolve."""
     needs_stress = False
     conserves_momentum = True
+    stops_drift = False
+    """Whether it would take a net momentum for heat or pressure, so that it must start without one."""
 
-    def __init__(self, masses: Array, free: Array, conditions: Conditions, force_field: ForceField) -> None:
-        """`free[atom, axis]` is False where the structure fixes a coordinate."""
-        self.masses, self.conditions, self._force_field = masses[:, None], conditions, force_field
-        self.inverse_masses = free / self.masses
-        pinned_momenta = int(free.all(axis=0).sum()) if self.conserves_momentum else 0
-        self.degrees_of_freedom = max(int(free.sum()) - pinned_momenta, 1)
+    def __init__(self, particles: Particles, conditions: Conditions, force_field: ForceField) -> None:
+        self.particles, self.conditions, self._force_field = particles, conditions, force_field
+        self.masses = particles.masses[:, None]
+        self.inverse_masses = particles.free / self.masses
+        count, self._mass, *free = particles.total(
+            np.array([len(self.masses), self.masses.sum(), *particles.free.sum(axis=0)])
+        )
+        self._drifts = (np.array(free) == count) & self.conserves_momentum
+        """The axes along which the net momentum is constant."""
+        self.degrees_of_freedom = max(int(sum(free) - self._drifts.sum()), 1)
 
     def start(self, positions: Array, velocities: Array, cell: Array) -> State:
-        return State(0, positions, velocities, cell, *self._force_field(positions, cell), bath=self.new_bath())
+        return self.take_over(
+            self.summed(State(0, positions, velocities, cell, *self._force_field(positions, cell)))[0]
+        )
 
-    def new_bath(self) -> dict[str, Array]:
+    def take_over(self, state: State, drifting: bool = True) -> State:
+        """From a state whose potential is a total. Of its bath, what this integrator has too is kept."""
+        velocities = self.particles.free * state.velocities
+        state = self.with_velocities(state, velocities)
+        if self.stops_drift and drifting:
+            state = self.with_velocities(state, velocities - self.drift(state))
+        return replace(state, bath={name: state.bath.get(name, new) for name, new in self.new_bath(state).items()})
+
+    def new_bath(self, state: State) -> dict[str, Array]:
         return {}
 
+    def _motion(self, velocities: Array) -> Array:
+        momenta = self.masses * velocities
+        return np.concatenate([(momenta.T @ velocities).ravel(), self.particles.masses @ velocities])
+
+    def with_velocities(self, state: State, velocities: Array) -> State:
+        return replace(
+            state, velocities=velocities, motion=self.particles.total(self._motion(velocities)).reshape(4, 3)
+        )
+
     def moved(self, state: State, positions: Array, cell: Array) -> State:
-        """The next step's state, with new forces and as yet the old velocities."""
+        """The next step's state, with new forces and as yet the old velocities. `summed` must follow."""
         result = self._force_field(positions, cell)
         return replace(state, step=state.step + 1, positions=positions, cell=cell, **result._asdict())
+
+    def summed(self, state: State, extra: float = 0.0) -> tuple[State, float]:
+        """All of a step's sums at once: the potential, the stress, the motion, and `extra`.
+
+        The cell and the bath go along, so that processors that round differently cannot drift apart in them.
+        """
+        common = [state.cell, *state.bath.values()]
+        parts = [state.potential + 0 * state.forces.sum(), extra], self._motion(state.velocities)
+        stress = np.zeros(0) if state.stress is None else state.stress.ravel()
+        sums = self.particles.total(
+            np.concatenate([*parts, stress, *(c.ravel() * self.particles.leads for c in common)])
+        )
+        start = 14 + stress.size
+        cell, *bath = [sums[(first := start) : (start := first + c.size)].reshape(c.shape) for c in common]
+        totals = {"potential": float(sums[0]), "motion": sums[2:14].reshape(4, 3), "cell": cell}
+        totals |= {
+            "stress": sums[14:23].reshape(3, 3) if stress.size else None,
+            "bath": dict(zip(state.bath, bath, strict=True)),
+        }
+        return replace(state, **totals), float(sums[1])  # type: ignore[arg-type]
 
     def half_kick(self, state: State) -> Array:
         return self.conditions.timestep / 2 * self.inverse_masses * state.forces
 
-    def kinetic(self, velocities: Array) -> float:
-        return float(np.vdot(self.masses * velocities, velocities)) / 2
+    def drift(self, state: State) -> Array:
+        """The velocity of the centre of mass, where it is constant. It is neither heat nor pressure."""
+        return self._drifts * state.motion[3] / self._mass
 
     def temperature(self, state: State) -> float:
-        return 2 * self.kinetic(state.velocities) / self.degrees_of_freedom
+        return max(2 * state.kinetic - float(self.drift(state) @ state.motion[3]), 0.0) / self.degrees_of_freedom
 
     def pressure_tensor(self, state: State) -> Array:
         assert state.stress is not None
-        return (self.masses * state.velocities).T @ state.velocities / state.volume - state.stress
+        drift = self.drift(state)
+        return (state.motion[:3] - self._mass * np.outer(drift, drift)) / state.volume - state.stress
 
     def conserved(self, state: State) -> float:
-        return state.potential + self.kinetic(state.velocities)
+        return state.potential + state.kinetic
 
     @abstractmethod
     def step(self, state: State) -> State: ...

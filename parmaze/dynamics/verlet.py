@@ -9,4 +9,4 @@ class VelocityVerlet(Integrator):
     def step(self, state: State) -> State:
         velocities = state.velocities + self.half_kick(state)
         state = self.moved(state, state.positions + self.conditions.timestep * velocities, state.cell)
-        return replace(state, velocities=velocities + self.half_kick(state))
+        return self.summed(replace(state, velocities=velocities + self.half_kick(state)))[0]

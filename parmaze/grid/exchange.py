@@ -20,6 +20,11 @@ from parmaze.parallel.team import node_size
 _TYPES = (np.complex64, np.complex128)
 
 
+def exchange_bytes(peers: int) -> float:
+    """For each point. A shared window counts as resident in each rank that reads it; packing has a buffer instead."""
+    return 8 + 8 * (1 - 1 / peers)
+
+
 def _along(axis: int, start: int, count: int) -> tuple[slice, ...]:
     return (slice(None),) * axis + (slice(start, start + count),)
 

@@ -10,20 +10,20 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from mpi4py_fft import fftw
 from llvmlite import ir
+from mpi4py_fft import fftw
 from numba import types
 from numba.extending import intrinsic
 
 from parmaze.arrays import Array, compiled
+from parmaze.grid.layout import SINGLE_STEP
 
 # In larger blocks the extra pass goes to main memory.
 MOST_POINTS = 2**21
-_SINGLE_STEP = {*range(1, 17), 20, 25, 32, 64}
 
 
 def _split(n: int) -> tuple[int, int]:
-    first = n if n in _SINGLE_STEP else max(d for d in range(1, math.isqrt(n) + 1) if n % d == 0)
+    first = n if n in SINGLE_STEP else max(d for d in range(1, math.isqrt(n) + 1) if n % d == 0)
     return first, n // first
 
 
@@ -31,13 +31,19 @@ class FactoredPlan:
     """Stands in for one of mpi4py-fft's plans, on the same arrays. `scratch` is like the complex one."""
 
     def __init__(self, like: Any, axes: tuple[int, ...], forward: bool, scratch: Array, flags: tuple[int]) -> None:
-        self.input_array, self.output_array, self._scratch, self._forward = like.input_array, like.output_array, scratch, forward
+        self.input_array, self.output_array, self._scratch, self._forward = (
+            like.input_array,
+            like.output_array,
+            scratch,
+            forward,
+        )
         spectrum, other = (like.output_array, like.input_array)[:: 1 if forward else -1]
         (a, b), (c, d) = (_split(n) if axis in axes else (n, 1) for axis, n in enumerate(scratch.shape[:2]))
         self._near_shape, self._far_shape = (a, b, c, d, scratch.shape[2]), (b, a, d, c, scratch.shape[2])
         near, far = scratch.reshape(self._near_shape), spectrum.reshape(self._far_shape)
         self._phases = [
-            np.exp((-2j if forward else 2j) * np.pi / (m * n) * np.outer(np.arange(m), np.arange(n))) for m, n in ((a, b), (c, d))
+            np.exp((-2j if forward else 2j) * np.pi / (m * n) * np.outer(np.arange(m), np.arange(n)))
+            for m, n in ((a, b), (c, d))
         ]
         if not forward:
             self._phases = [np.ascontiguousarray(phases.T) for phases in self._phases]
@@ -108,7 +114,9 @@ def _rotate(_: Any, source: Any, start: Any, re: Any, im: Any, target: Any, end:
             factors = builder.insert_element(factors, value, ir.IntType(32)(place))
         values = builder.load(address(0), align=4)
         straight = builder.fmul(values, shuffled(factors, [0] * 8), flags=("contract",))
-        crossed = builder.fmul(shuffled(values, [i ^ 1 for i in range(8)]), shuffled(factors, [1, 2] * 4), flags=("contract",))
+        crossed = builder.fmul(
+            shuffled(values, [i ^ 1 for i in range(8)]), shuffled(factors, [1, 2] * 4), flags=("contract",)
+        )
         builder.store(builder.fadd(straight, crossed, flags=("contract",)), address(4), align=4)
 
     return types.none(source, types.int64, re, im, target, types.int64), emit
@@ -126,7 +134,10 @@ def _twist(source: Array, x: Array, y: Array, out: Array) -> None:
                 for m in range(d):
                     phase = x[i, j] * y[k, m]
                     re, im = real(phase.real), real(phase.imag)
-                    start, end = 2 * length * (((i * b + j) * c + k) * d + m), 2 * length * (((j * a + i) * d + m) * c + k)
+                    start, end = (
+                        2 * length * (((i * b + j) * c + k) * d + m),
+                        2 * length * (((j * a + i) * d + m) * c + k),
+                    )
                     for at in range(0, 2 * length - 8, 8):
                         _rotate(given, start + at, re, im, result, end + at)
                     _rotate(given, start + 2 * length - 8, re, im, result, end + 2 * length - 8)

@@ -1,12 +1,15 @@
 """The size of the grid, and its division among ranks. Nothing here allocates or communicates."""
 
 import math
+from itertools import product
 
 import numpy as np
 
 from parmaze.arrays import Array, Shape
 from parmaze.errors import InputError
 
+SINGLE_STEP = {*range(1, 17), 20, 25, 32, 64}
+"""The lengths that FFTW transforms in one pass."""
 DECOMPOSITIONS = ("auto", "slab", "pencil")
 # Pencils pay a second transpose, so they must win this much in balance to be chosen.
 _PENCIL_HANDICAP = 1.3
@@ -24,6 +27,37 @@ def shape_for_cutoff(cell: Array, cutoff: float) -> Shape:
     reach = math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * math.pi)
     nx, ny, nz = (fast_size(max(2 * int(index) + 1, 3)) for index in reach)
     return nx, ny, nz
+
+
+def _axis_cost(n: int, real: bool) -> float:
+    """Nanoseconds a point, roughly, from timings of FFTW with AVX. It is a rule, so that all machines agree."""
+    if real:
+        return 2.2 if n % 2 else 1.1
+    two_steps = any(n % first == 0 and n // first in SINGLE_STEP for first in SINGLE_STEP)
+    return 0.5 if n in SINGLE_STEP else 0.7 if two_steps else 1.1
+
+
+def fastest_shape(cell: Array, q: float, most_q: float = math.inf) -> Shape:
+    """Of the grids that give the ions every G within q along each axis, the one that is fastest to transform.
+
+    Where one can, no axis reaches past `most_q`.
+    """
+
+    def smooth(n: int) -> bool:
+        return 2**14 * 3**9 * 5**6 * 7 % n == 0
+
+    choices = []
+    for length in np.linalg.norm(cell, axis=1):
+        least = max(math.ceil(q * length / math.pi - 1e-9), 3) | 1
+        sizes = [n for n in range(least, fast_size(least) * 5 // 4 + 2) if smooth(n)]
+        most = most_q * length / math.pi
+        choices.append(
+            [n for n in sizes if n <= most] or [max((n for n in range(3, int(most) + 1) if smooth(n)), default=3)]
+        )
+    x, y, z = min(
+        product(*choices), key=lambda s: math.prod(s) * sum(_axis_cost(n, axis == 2) for axis, n in enumerate(s))
+    )
+    return x, y, z
 
 
 def inscribed_wave_number(cell: Array, shape: Shape) -> float:

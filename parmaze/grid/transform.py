@@ -13,14 +13,21 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.grid.batched import batched_plans, batching_pays
-from parmaze.grid.exchange import Exchange, choose_exchange
+from parmaze.grid.exchange import Exchange, choose_exchange, exchange_bytes
+from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest
+from parmaze.grid.layout import largest_block
 from parmaze.grid.wisdom import remembered
 from parmaze.grid.workspace import Workspace, aligned_bytes, view_as
-from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest
 from parmaze.parallel.team import Team
 
 PLANNING = {"estimate": fftw.FFTW_ESTIMATE, "measure": fftw.FFTW_MEASURE, "patient": fftw.FFTW_PATIENT}
 _PLANNING_SECONDS = 10.0
+
+
+def transform_bytes(shape: Shape, mesh: tuple[int, int]) -> float:
+    """For each grid point."""
+    stages = (mesh != (1, 1)) + (mesh[1] > 1)
+    return stages * exchange_bytes(max(mesh)) + 8 * (largest_block(shape, mesh) <= MOST_POINTS)
 
 
 class Transform:
@@ -81,12 +88,19 @@ class Transform:
 
     def _improved(self, plans: tuple[Any, Any], axes: tuple[int, ...]) -> tuple[Any, Any]:
         spectrum = plans[0].output_array
-        if self.flags == (fftw.FFTW_ESTIMATE,) or axes == (2,) or spectrum.shape[2] < 4 or 2 * spectrum.size > MOST_POINTS:
+        if (
+            self.flags == (fftw.FFTW_ESTIMATE,)
+            or axes == (2,)
+            or spectrum.shape[2] < 4
+            or 2 * spectrum.size > MOST_POINTS
+        ):
             return plans
         if self._scratch.size < 16 * spectrum.size:
             self._scratch = aligned_bytes(16 * spectrum.size)
         scratch = view_as(self._scratch, spectrum.shape, spectrum.dtype)
-        forward, backward = (fastest([plan, FactoredPlan(plan, axes, plan is plans[0], scratch, self.flags)]) for plan in plans)
+        forward, backward = (
+            fastest([plan, FactoredPlan(plan, axes, plan is plans[0], scratch, self.flags)]) for plan in plans
+        )
         return forward, backward
 
     def forward(self, real: RealField, out: ReciprocalField) -> None:

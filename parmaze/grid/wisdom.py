@@ -6,20 +6,15 @@ import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from mpi4py_fft import fftw
+
+from parmaze.cache import cache_folder
 
 # A plan that was timed while another process held the core can be twice as slow, and is not kept.
 _LEAST_CORE_SHARE = 0.9
 # Planning as quick as this measured nothing new.
 _QUICK_SECONDS = 0.04
-
-
-def cache_folder() -> Path:
-    if "PARMAZE_CACHE" in os.environ:
-        return Path(os.environ["PARMAZE_CACHE"])
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "parmaze"
 
 
 def processor_name() -> str:

@@ -1,5 +1,6 @@
 """Distributed fields into one file, without any rank holding a whole one."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from parmaze.arrays import Array, compiled
 from parmaze.errors import RunError
 from parmaze.io.files import discard_draft, draft_of, need_room, publish, writing
 from parmaze.io.hdf5 import GuardedFile
+from parmaze.parallel.share import Share
 from parmaze.parallel.team import Team
 
 _MESSAGE_BYTES = 2**24
@@ -64,22 +66,31 @@ class RootWriter:
             raise error
 
 
+def write_rows(writer: RootWriter, file: h5py.File, share: Share, name: str, own: Array) -> int:
+    """A dataset with a row for each atom. Returns its CRC-32 on the root. Collective."""
+    dataset, crc = writer.do(h5py.Group.create_dataset, file, name, (share.count, *own.shape[1:]), own.dtype), 0
+    for start, rows in share.at_root(own):
+        writer.do(h5py.Dataset.__setitem__, dataset, slice(start, start + len(rows)), rows)
+        crc = zlib.crc32(rows.data, crc)
+    return crc
+
+
 def write_hdf5(
     team: Team,
     path: Path,
-    small: Callable[[h5py.File], None],
+    small: Callable[[RootWriter, h5py.File], None],
     fields: dict[str, Array],
     whole_shape: tuple[int, ...],
     block: Block,
     extra_bytes: int = 0,
     previous: Path | None = None,
 ) -> None:
-    """Replace `path` with the fields and with what `small` writes on the root. Collective."""
+    """Replace `path` with the fields, and with what `small` writes through the writer. Collective."""
     writer, draft = RootWriter(team, path), draft_of(path)
     writer.do(need_room, path, extra_bytes + sum(field.itemsize for field in fields.values()) * np.prod(whole_shape))
     # This version of the format has checksums on its own tables.
     file = writer.do(GuardedFile, draft, "w", libver=("v110", "v110"))
-    writer.do(small, file)
+    small(writer, file)
     if h5py.get_config().mpi and team.size > 1:
         writer.do(lambda: file.close())
         if team.from_root(lambda: file is not None and draft.exists()):

@@ -1,6 +1,7 @@
 """`checkpoint.h5`: the whole state of a run, whatever its decomposition. `docs/output.md` gives the format."""
 
 import json
+import math
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +11,14 @@ import h5py
 import numpy as np
 
 from parmaze.arrays import Array, ReciprocalField
-from parmaze.dynamics.state import State
 from parmaze.errors import InputError, RunError
 from parmaze.grid.grid import Grid
-from parmaze.io.blocks import checksum, write_hdf5
-from parmaze.io.trajectory import UNREADABLE
+from parmaze.io.blocks import RootWriter, checksum, write_hdf5, write_rows
+from parmaze.io.hdf5 import UNREADABLE, reading
+from parmaze.parallel.share import PIECE, Share
 
-FORMAT = 1
+FORMAT = 2
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
-_ARRAYS = ("positions", "velocities", "cell", "forces", "stress")
 
 
 class Damaged(RunError):
@@ -27,62 +27,81 @@ class Damaged(RunError):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All of a checkpoint but its fields."""
+    """A checkpoint's header, and its arrays that have no row for each atom."""
 
     path: Path
+    version: int
     header: dict[str, Any]
-    state: State
+    common: dict[str, Array]
 
 
 def write_checkpoint(
     folder: Path,
     grid: Grid,
+    share: Share,
     header: dict[str, Any],
-    state: State,
-    numbers: Array,
+    common: dict[str, Array],
+    per_atom: dict[str, Array],
     fields: list[ReciprocalField],
     keep: bool,
 ) -> None:
     """`fields` are the density and the predictor's history. With `keep`, the last checkpoint becomes the previous."""
-    arrays = {f"ions/{name}": getattr(state, name) for name in _ARRAYS if getattr(state, name) is not None}
-    arrays |= {"ions/numbers": numbers} | {f"bath/{name}": values for name, values in state.bath.items()}
     shape, block = grid.whole_reciprocal_shape, grid.reciprocal_block
     sums = [checksum(grid.team, field, shape, block) for field in fields]
 
-    def write_small(file: h5py.File) -> None:
-        crcs = {name: zlib.crc32(np.ascontiguousarray(values).data) for name, values in arrays.items()}
-        whole = header | {"step": state.step, "potential": state.potential, "crc32": crcs, "field_checksums": sums}
-        text = json.dumps(whole).encode()
-        file.attrs.update(format_version=FORMAT, step=state.step, header_crc32=zlib.crc32(text))
+    def write_header(file: h5py.File, crcs: dict[str, int]) -> None:
+        for name, values in common.items():
+            file[name], crcs[name] = values, zlib.crc32(np.ascontiguousarray(values).data)
+        text = json.dumps(header | {"crc32": crcs, "field_checksums": sums}).encode()
+        file.attrs.update(format_version=FORMAT, step=header["step"], header_crc32=zlib.crc32(text))
         file["header"] = np.frombuffer(text, np.uint8)
-        for name, values in arrays.items():
-            file[name] = values
+
+    def write_small(writer: RootWriter, file: h5py.File) -> None:
+        writer.do(
+            write_header, file, {name: write_rows(writer, file, share, name, own) for name, own in per_atom.items()}
+        )
 
     named = {f"electrons/{index}": field for index, field in enumerate(fields)}
-    small_bytes = sum(values.nbytes for values in arrays.values())
+    small_bytes = share.count * sum(own.itemsize * math.prod(own.shape[1:]) for own in per_atom.values())
     write_hdf5(
         grid.team, folder / CURRENT, write_small, named, shape, block, small_bytes, folder / PREVIOUS if keep else None
     )
 
 
+def _is_common(name: str) -> bool:
+    return name.startswith("bath/") or name in ("ions/cell", "ions/stress")
+
+
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Checks all but the fields, a piece at a time."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading(path) as file:
             if (version := int(file.attrs["format_version"])) > FORMAT:
                 raise InputError(f"{path} has format {version}, and this parmaze reads up to {FORMAT}; upgrade parmaze")
             text = file["header"][()].tobytes()
             if zlib.crc32(text) != file.attrs["header_crc32"]:
                 raise Damaged(f"{path} is damaged: its header fails its checksum")
             header = json.loads(text)
-            arrays = {name: file[name][()] for name in header["crc32"]}
+            for name, expected in header["crc32"].items():
+                crc, dataset = 0, file[name]
+                for start in range(0, len(dataset), PIECE):
+                    crc = zlib.crc32(dataset[start : start + PIECE].data, crc)
+                if crc != expected:
+                    raise Damaged(f"{path} is damaged: {name} fails its checksum")
+            return Checkpoint(
+                path, version, header, {name: file[name][()] for name in header["crc32"] if _is_common(name)}
+            )
     except UNREADABLE:
         raise Damaged(f"{path} is damaged: HDF5 cannot read it") from None
-    for name, values in arrays.items():
-        if zlib.crc32(values.data) != header["crc32"][name]:
-            raise Damaged(f"{path} is damaged: {name} fails its checksum")
-    bath = {name.removeprefix("bath/"): values for name, values in arrays.items() if name.startswith("bath/")}
-    ions = {name: arrays[f"ions/{name}"] for name in _ARRAYS if f"ions/{name}" in arrays}
-    return Checkpoint(path, header, State(header["step"], potential=header["potential"], bath=bath, **ions))
+
+
+def read_atoms(checkpoint: Checkpoint, rows: slice) -> dict[str, Array]:
+    """These rows of each array that has one an atom."""
+    try:
+        with reading(checkpoint.path) as file:
+            return {name: file[name][rows] for name in checkpoint.header["crc32"] if not _is_common(name)}
+    except UNREADABLE:
+        raise Damaged(f"{checkpoint.path} is damaged: HDF5 cannot read its atoms") from None
 
 
 def read_fields(checkpoint: Checkpoint, grid: Grid, fields: list[ReciprocalField]) -> None:
@@ -90,7 +109,7 @@ def read_fields(checkpoint: Checkpoint, grid: Grid, fields: list[ReciprocalField
 
     def read() -> None:
         try:
-            with h5py.File(checkpoint.path, "r", locking=False) as file:
+            with reading(checkpoint.path) as file:
                 for index, field in enumerate(fields):
                     file[f"electrons/{index}"].read_direct(field, grid.reciprocal_block)
         except UNREADABLE:

@@ -5,9 +5,10 @@ import fcntl
 import json
 import os
 import platform
+import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from parmaze.errors import InputError
 from parmaze.io import checkpoint, density
@@ -50,37 +51,66 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
         draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="ascii")
 
 
-def clear_results(path: Path) -> None:
-    """Remove what an earlier run wrote, and nothing else."""
+def clear_results(path: Path, structure: Path | None = None) -> None:
+    """Remove what an earlier run wrote, and nothing else.
+
+    If that includes the new run's own `structure`, a copy is kept. So is `final.xyz` itself, until there is a new
+    one, since a run that dies before its first checkpoint starts from it again.
+    """
+    own = structure.name if structure is not None and is_result(path, structure) else None
     with writing(path):
+        if own is not None:
+            with replacing(path / f"start{Path(own).suffix}") as draft:
+                shutil.copyfile(path / own, draft)
         for name in (*_RESULTS, *density.NAMES.values(), index_of(Path(TRAJECTORY)).name):
-            (path / name).unlink(missing_ok=True)
+            if name != FINAL or own != FINAL:
+                (path / name).unlink(missing_ok=True)
             discard_draft(path / name)
 
 
+def is_result(path: Path, file: Path) -> bool:
+    return file.name in _RESULTS and file.exists() and file.parent.resolve() == path.resolve()
+
+
 class Lock:
-    """Held by the root rank. The system drops the lock when its process ends, however it ends."""
+    """Held by the root rank. The system drops the lock when its process ends, however it ends.
+
+    It is an `fcntl` lock, since GPFS grants `flock` on each node separately. Such a lock belongs to the process, and
+    ends when any descriptor of the file is closed. So the process keeps its own list, and asks that first.
+    """
+
+    _held: ClassVar[set[tuple[int, int]]] = set()
 
     def __init__(self, path: Path) -> None:
-        self.locked = True
+        self.locked, refusal = True, "is in use by {}; wait for it, or choose another output.directory"
         try:
             path.mkdir(parents=True, exist_ok=True)
+            self._folder = path.stat().st_dev, path.stat().st_ino
+            if self._folder in self._held:
+                raise InputError(f"{path} {refusal.format('this process')}")
             self._lock = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(f"output.directory: cannot write to {path}: {error.strerror}") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                owner = os.read(self._lock, 200).decode(errors="replace").strip() or "another run"
-                self.close()
-                raise InputError(
-                    f"{path} is in use by {owner}; wait for it, or choose another output.directory"
-                ) from None
-            self.locked = False  # Some cluster file systems are mounted without locks.
+        self._held.add(self._folder)
+        if self._is_taken():
+            owner = os.read(self._lock, 200).decode(errors="replace").strip() or "another run"
+            self.close()
+            raise InputError(f"{path} {refusal.format(owner)}")
         with suppress(OSError):
             os.ftruncate(self._lock, 0)
             os.write(self._lock, f"process {os.getpid()} on {platform.node()}\n".encode())
 
+    def _is_taken(self) -> bool:
+        # Runs of format 1 hold `flock`. It is only tried, since on NFS the two kinds exclude each other.
+        for lock, kind in ((fcntl.flock, fcntl.LOCK_EX), (fcntl.flock, fcntl.LOCK_UN), (fcntl.lockf, fcntl.LOCK_EX)):
+            try:
+                lock(self._lock, kind | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    return True
+                self.locked = lock is fcntl.flock  # Some cluster file systems are mounted without locks.
+        return False
+
     def close(self) -> None:
+        self._held.discard(self._folder)
         os.close(self._lock)

@@ -5,6 +5,8 @@ through a stream that never fails: the first error is kept for `check`, and all 
 """
 
 import io
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -50,3 +52,18 @@ class GuardedFile(h5py.File):
         super().close()
         self._stream.close()
         self.check()
+
+
+UNREADABLE = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError, EOFError)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Without a lock. HDF5 refuses that for a file that is open elsewhere in the process, but not for a stream on it."""
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        with file:
+            yield file

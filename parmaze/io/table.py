@@ -2,14 +2,28 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
-from parmaze.io.files import writing
+from parmaze.io.files import replacing, writing
 from parmaze.text import read_text
+
+
+def _widen(path: Path, columns: Sequence[str]) -> None:
+    """Give the rows so far the columns that an added stage brings: they were of stage 1, and lack all else."""
+    with path.open("rb") as file:
+        old = file.readline().decode(errors="replace").rstrip("\n").split(",")
+        if not set(old) < set(columns):
+            return
+        with replacing(path) as draft, draft.open("w", encoding="ascii", errors="replace") as out:
+            out.write(",".join(columns) + "\n")
+            for line in takewhile(lambda line: line.endswith(b"\n"), file):
+                row = {"stage": "1"} | dict(zip(old, line.decode(errors="replace")[:-1].split(","), strict=False))
+                out.write(",".join(row.get(name, "nan") for name in columns) + "\n")
 
 
 class StepTable:
@@ -19,6 +33,7 @@ class StepTable:
         self.last_step, size = -1, 0
         with writing(path):
             if keep_to >= 0 and path.exists():
+                _widen(path, columns)
                 with path.open("rb") as file:
                     size = len(file.readline())
                     for line in file:
@@ -61,7 +76,7 @@ def read_table(path: Path, required: Sequence[str] = ()) -> dict[str, Array]:
             raise InputError(f"{path} has no column {name} in its first line, so it is not as parmaze wrote it")
     try:
         rows = np.loadtxt(lines[1:], delimiter=",", quotechar='"', ndmin=2) if lines[1:] else np.empty((0, len(names)))
-        if required and not np.isfinite(rows).all():
+        if not all(np.isfinite(column).all() for name, column in zip(names, rows.T, strict=False) if name in required):
             raise ValueError("it holds a value that is not finite")
         return dict(zip(names, rows.T, strict=True))
     except ValueError as error:

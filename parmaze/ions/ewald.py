@@ -15,7 +15,8 @@ from parmaze.arrays import Array, ReciprocalField, inverse_square
 from parmaze.grid.grid import Grid
 from parmaze.grid.layout import inscribed_wave_number
 from parmaze.grid.radial import Product, Radial, strained_overlap
-from parmaze.ions.neighbours import Binning, screened_coulomb
+from parmaze.ions.neighbours import Binning, cell_heights, screened_coulomb
+from parmaze.parallel.routes import Visitors
 from parmaze.radial import Kernel, Profile
 
 # Both sums are cut where their Gaussian has fallen to this.
@@ -32,29 +33,33 @@ _SCREENED = Profile(lambda y: np.exp(-y * y) * inverse_square(y))
 class Ewald:
     """Its results are this rank's part, and add up over the ranks."""
 
-    def __init__(self, grid: Grid, charges: Array) -> None:
-        self._grid, self._charges, self._radial = grid, charges, Radial(grid)
+    def __init__(self, grid: Grid, valences: Array, counts: Array) -> None:
+        """With each species' valence and number of atoms."""
+        self._grid, self._valences, self._counts, self._radial = grid, valences, counts, Radial(grid)
         self._pair_strain = np.zeros((3, 3))
         self.follow_cell()
 
     def follow_cell(self) -> None:
-        grid, charges = self._grid, self._charges
+        grid, valences, counts = self._grid, self._valences, self._counts
         self._alpha = inscribed_wave_number(grid.cell, grid.shape) / (2 * _WIDTHS)
         self._kernel = Kernel(_SCREENED, math.pi / (grid.volume * self._alpha**2), 2 * self._alpha)
         self._radial.set([self._kernel])
-        self._binning = Binning(grid.cell, _WIDTHS / self._alpha, len(charges))
-        self._self_energy = -self._alpha / math.sqrt(math.pi) * float(charges @ charges)
-        self._background = -math.pi * float(charges.sum()) ** 2 / (2 * grid.volume * self._alpha**2)
+        self.reach = _WIDTHS / self._alpha / cell_heights(grid.cell)
+        """Of the pair sum, in fractions of each axis."""
+        self._binning: Binning | None = None
+        self._self_energy = -self._alpha / math.sqrt(math.pi) * float(counts @ valences**2)
+        self._background = -math.pi * float(counts @ valences) ** 2 / (2 * grid.volume * self._alpha**2)
 
-    def local_energy(self, positions: Array, forces: Array) -> float:
+    def local_energy(self, visitors: Visitors, forces: Array) -> float:
         """All but the sum over G. The forces of the pair sum are added to `forces`."""
-        team = self._grid.team
-        share = team.share(len(positions))
-        bins = self._binning.sort(positions)
+        team, cell, extent = self._grid.team, self._grid.cell, visitors.extent
+        # The visitors' box serves as a periodic cell. The false pairs across its faces have no atom at home.
+        if self._binning is None:
+            self._binning = Binning(extent[:, None] * cell, _WIDTHS / self._alpha, self._counts.sum() * extent.prod())
+        within = visitors.fractions if extent.min() == 1 else (visitors.fractions - visitors.corner) % 1
+        bins, charges = self._binning.sort(within @ cell), self._valences[visitors.kinds]
         self._pair_strain = np.zeros((3, 3))
-        energy, pairs = screened_coulomb(
-            bins, self._charges, self._alpha, share.start, share.stop, forces, self._pair_strain
-        )
+        energy, pairs = screened_coulomb(bins, charges, visitors.homes, self._alpha, forces, self._pair_strain)
         team.clock.counts["pairs"] += pairs
         return energy + (self._self_energy + self._background) / team.size
 

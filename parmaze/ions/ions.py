@@ -5,18 +5,22 @@ needs S too.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape, compiled
+from parmaze.grid.exchange import exchange_bytes
 from parmaze.grid.grid import Grid
-from parmaze.grid.radial import Radial, add_products, convolve, strained_overlap
+from parmaze.grid.radial import Radial, add_products, convolve, radial_bytes, strained_overlap
 from parmaze.ions.ewald import Charged, Ewald
 from parmaze.ions.exact import ExactSum
-from parmaze.ions.gridded import GriddedSum
-from parmaze.ions.mesh import MeshSum
+from parmaze.ions.gridded import GriddedSum, mesh_sizes
+from parmaze.ions.mesh import ORDER, MeshSum
+from parmaze.parallel.routes import Everywhere, Nearby
+from parmaze.parallel.share import Share
 from parmaze.potentials.pseudopotential import Pseudopotential
 
 SUMS = ("exact", "mesh")
@@ -24,16 +28,37 @@ SUMS = ("exact", "mesh")
 _GRIDDED_ATOMS, _GRIDDED_POINTS = 80, 24**3
 
 
-def choose_sum(method: str, symbols: Sequence[str], shape: Shape) -> type[ExactSum | GriddedSum | MeshSum]:
+def choose_sum(method: str, counts: Collection[int], shape: Shape) -> type[ExactSum | GriddedSum | MeshSum]:
+    """`counts` are each species' atoms."""
     if method == "mesh":
         return MeshSum
-    many = len(symbols) >= _GRIDDED_ATOMS * len(set(symbols))
+    many = sum(counts) >= _GRIDDED_ATOMS * len(counts)
     return GriddedSum if many and math.prod(shape) >= _GRIDDED_POINTS else ExactSum
 
 
+def ions_bytes(pseudopotentials: Collection[Pseudopotential], lean: bool) -> float:
+    """For each grid point: each species' structure factor and form factors, Ewald's kernel, and δE/δn_core."""
+    cores = sum(potential.core is not None for potential in pseudopotentials)
+    return 8 * (len(pseudopotentials) + (cores > 0)) + radial_bytes(lean) * (len(pseudopotentials) + cores + 1)
+
+
+def sum_bytes(method: str, counts: Collection[int], shape: Shape, mesh: tuple[int, int]) -> float:
+    """For each grid point. The finer mesh lies in the work arrays, but has a transpose of its own."""
+    gridded = choose_sum(method, counts, shape) is GriddedSum and mesh[0] > 1
+    return gridded * exchange_bytes(mesh[0]) * mesh_sizes(shape)[0] / shape[0]
+
+
+def visitors_bytes(method: str, atoms: int, shape: Shape, mesh: tuple[int, int]) -> float:
+    """On one rank: the parcels, bins and forces of the atoms that reach it. Pairs reach 15 points."""
+    shares = (min(1, 1 / ranks + 30 / points) for points, ranks in zip(shape, mesh, strict=False))
+    return atoms * (170 * math.prod(shares) if method == "mesh" else 2000)
+
+
 class Species:
-    def __init__(self, grid: Grid, pseudopotential: Pseudopotential, atoms: Array) -> None:
-        self.pseudopotential, self.atoms = pseudopotential, atoms
+    def __init__(self, grid: Grid, pseudopotential: Pseudopotential) -> None:
+        self.pseudopotential = pseudopotential
+        self.atoms = np.zeros(0, np.int64)
+        """Its places among this rank's visitors."""
         self.structure_factor = grid.new_reciprocal()
         self.located: Any = None
         """Its atoms' places, in the form that the sum keeps them."""
@@ -49,22 +74,28 @@ class Species:
 
 
 class Ions:
+    """Positions and forces are those of this rank's own atoms."""
+
     def __init__(
-        self, grid: Grid, symbols: Sequence[str], pseudopotentials: Mapping[str, Pseudopotential], method: str
+        self,
+        grid: Grid,
+        counts: Mapping[str, int],
+        numbers: Array,
+        pseudopotentials: Mapping[str, Pseudopotential],
+        method: str,
     ) -> None:
-        self._grid, self._sum = grid, choose_sum(method, symbols, grid.shape)(grid)
-        names = np.array(symbols)
-        self.species = [
-            Species(grid, pseudopotentials[name], np.flatnonzero(names == name)) for name in sorted(set(symbols))
-        ]
-        self._charges = np.zeros(len(names))
-        for species in self.species:
-            self._charges[species.atoms] = species.pseudopotential.valence
-        self.electrons = float(self._charges.sum())
+        """`counts` is the whole composition, and `numbers` are the atomic numbers of this rank's atoms."""
+        self._grid, self._sum = grid, choose_sum(method, counts.values(), grid.shape)(grid)
+        self.share, names = Share(grid.team, sum(counts.values())), sorted(counts, key=atomic_numbers.__getitem__)
+        divided = method == "mesh" and grid.team.size > 1
+        self._route = Nearby(self.share, grid.shape, grid.real_block) if divided else Everywhere(self.share)
+        self._kinds = np.searchsorted([atomic_numbers[name] for name in names], numbers).astype(np.int16)
+        self.species = [Species(grid, pseudopotentials[name]) for name in names]
+        valences, sizes = np.array([(pseudopotentials[name].valence, counts[name]) for name in names]).T
+        self.electrons = float(valences @ sizes)
         self.has_core = any(species.core_factor is not None for species in self.species)
         self._charged: Charged = [(s.pseudopotential.valence, s.structure_factor) for s in self.species]
-        self._ewald = Ewald(grid, self._charges)
-        self._positions = np.zeros((len(names), 3))
+        self._ewald = Ewald(grid, valences, sizes)
 
     def follow_cell(self) -> None:
         for species in self.species:
@@ -72,9 +103,11 @@ class Ions:
         self._ewald.follow_cell()
 
     def move(self, positions: Array) -> None:
-        self._positions = positions
-        for species in self.species:
-            species.located = self._sum.locate(_fractions(positions, species.atoms, self._grid.inverse_cell))
+        reach = np.maximum(self._ewald.reach, (ORDER // 2 + 1) / np.array(self._grid.shape))
+        self._visitors = self._route.send(_fractions(positions, self._grid.inverse_cell), self._kinds, reach)
+        for kind, species in enumerate(self.species):
+            species.atoms = np.flatnonzero(self._visitors.kinds == kind)
+            species.located = self._sum.locate(self._visitors.fractions[species.atoms])
             self._sum.structure_factor(species.located, species.structure_factor)
 
     def core_density(self, out: RealField) -> None:
@@ -85,11 +118,9 @@ class Ions:
             self._grid.backward(core, out)
 
     def energy_and_forces(self, density: ReciprocalField, on_core: ReciprocalField | None) -> tuple[float, Array]:
-        """The Ewald energy, and all forces. `on_core` is δE/δn_core."""
-        grid = self._grid
-        # The energy rides in the last row, to share the reduction.
-        sums = np.zeros((len(self._positions) + 1, 3))
-        sums[-1, 0] = self._ewald.local_energy(self._positions, sums)
+        """This rank's share of the Ewald energy, and the forces on its own atoms. `on_core` is δE/δn_core."""
+        grid, forces = self._grid, np.zeros((len(self._visitors.kinds), 3))
+        energy = self._ewald.local_energy(self._visitors, forces)
         for species in self.species:
             with grid.workspace as work:
                 field = work.reciprocal()
@@ -98,11 +129,10 @@ class Ions:
                 if species.core_factor is not None and on_core is not None:
                     products.append((1.0, species.core_factor, on_core))
                 overlaps = add_products(grid, field, 0.0, products, species.structure_factor)
-                sums[-1, 0] += grid.volume / 2 * sum(overlaps[: len(of_ions)])
+                energy += grid.volume / 2 * sum(overlaps[: len(of_ions)])
                 gradients = self._sum.gradients(species.located, field)
-                _add_forces(gradients, species.atoms, grid.inverse_cell, grid.volume, sums)
-        grid.team.sum_in_place(sums)
-        return float(sums[-1, 0]), sums[:-1]
+                _add_forces(gradients, species.atoms, grid.inverse_cell, grid.volume, forces)
+        return float(energy), self._route.bring_back(forces)
 
     def strain_derivative(self, on_core: ReciprocalField | None) -> Array:
         """This rank's part of dE/dε of the Ewald sum, and through the core densities."""
@@ -115,14 +145,14 @@ class Ions:
 
 
 @compiled
-def _fractions(positions: Array, atoms: Array, inverse_cell: Array) -> Array:
-    """These atoms' fractional coordinates s, wrapped into the cell."""
-    fractions = np.empty((len(atoms), 3))
-    for n in range(len(atoms)):
-        x, y, z = positions[atoms[n], 0], positions[atoms[n], 1], positions[atoms[n], 2]
+def _fractions(positions: Array, inverse_cell: Array) -> Array:
+    """Fractional coordinates s, wrapped into the cell. One that is not finite becomes zero, and is caught later."""
+    fractions = np.empty((len(positions), 3))
+    for n in range(len(positions)):
+        x, y, z = positions[n, 0], positions[n, 1], positions[n, 2]
         for axis in range(3):
             s = x * inverse_cell[0, axis] + y * inverse_cell[1, axis] + z * inverse_cell[2, axis]
-            fractions[n, axis] = s - np.floor(s)
+            fractions[n, axis] = s - np.floor(s) if abs(s) < 1e15 else 0.0
     return fractions
 
 

@@ -32,21 +32,21 @@ def cell_heights(cell: Array) -> Array:
 
 
 class Binning:
-    """The bins of one cell, for a given number of atoms."""
+    """The bins of one cell, for about this many atoms."""
 
-    def __init__(self, cell: Array, cutoff: float, atoms: int) -> None:
+    def __init__(self, cell: Array, cutoff: float, atoms: float) -> None:
         heights = cell_heights(cell)
         # Bins are half a cutoff wide, but hold a few atoms on average, since each costs a visit.
-        width = max(cutoff / 2, (3 * abs(np.linalg.det(cell)) / atoms) ** (1 / 3))
+        width = max(cutoff / 2, (3 * abs(np.linalg.det(cell)) / max(atoms, 1)) ** (1 / 3))
         self._cell, self._inverse, self._cutoff = cell, np.linalg.inv(cell), float(cutoff)
         self._counts = np.clip(heights / width, 1, 1024).astype(np.int64)
         self._reach = np.ceil(cutoff * self._counts / heights).astype(np.int64)
         self._visited = int(np.prod(2 * self._reach + 1))
-        self._images = atoms * int(np.prod(2 * self._reach // self._counts + 1))
+        self._images = int(np.prod(2 * self._reach // self._counts + 1))
 
     def sort(self, positions: Array) -> Bins:
         starts, order, wrapped, fullest = _sort(positions, self._cell, self._inverse, self._counts)
-        capacity = min(fullest * self._visited, self._images)
+        capacity = min(fullest * self._visited, len(positions) * self._images)
         return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, wrapped, capacity)
 
 
@@ -123,18 +123,17 @@ def _collect(bins: Bins, point: Array, home: tuple[int, int, int], slot: int, fo
 
 @compiled
 def screened_coulomb(
-    bins: Bins, charges: Array, alpha: float, first: int, last: int, forces: Array, strain: Array
+    bins: Bins, charges: Array, homes: Array, alpha: float, forces: Array, strain: Array
 ) -> tuple[float, int]:
-    """Σ Z Z′ erfc(αr)/r and its number of pairs, over slots `first` to `last`. Adds forces and dE/dε."""
+    """Σ Z Z′ erfc(αr)/r and its number of pairs. Adds forces and dE/dε. Each atom's home does half of its pairs."""
     found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
     energy, pairs = 0.0, 0
-    for slot in range(first, last):
-        atom = bins.order[slot]
-        count = _collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)
-        pairs += count
-        for n in range(count):
-            r = math.sqrt(vectors[n, 3])
-            product = charges[atom] * charges[found[n]]
+    for slot, atom in enumerate(bins.order):
+        for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
+            product = charges[atom] * charges[found[n]] * (homes[atom] + homes[found[n]]) / 2
+            if product == 0:
+                continue
+            r, pairs = math.sqrt(vectors[n, 3]), pairs + 1
             pair = product * math.erfc(alpha * r) / r
             push = (pair + product * 2 * alpha / math.sqrt(math.pi) * math.exp(-((alpha * r) ** 2))) / r**2
             energy += pair

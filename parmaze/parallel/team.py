@@ -1,6 +1,7 @@
 """The ranks of one simulation, and all that they agree on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, TypeVar, cast
 
@@ -37,6 +38,13 @@ class Team:
         self.is_root = self.rank == 0
         self.clock = Clock()
         self._waiting: list[Deferred] = []
+
+    def __deepcopy__(self, _: object) -> "Team":
+        return Team(self.comm)
+
+    def __reduce__(self) -> tuple[type, tuple[MPI.Intracomm]]:
+        """A communicator of the user's own means nothing in another process, where each rank then works alone."""
+        return Team, (MPI.COMM_WORLD if self.comm == MPI.COMM_WORLD else MPI.COMM_SELF,)
 
     def sum(self, *values: float) -> list[float]:
         """Several sums over the ranks in one message."""
@@ -78,9 +86,13 @@ class Team:
         """Every rank's value, on every rank."""
         return self.comm.allgather(value)
 
-    def share(self, count: int) -> slice:
-        """This rank's part of `count` items."""
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    @contextmanager
+    def message(self, kind: str, size: int) -> Iterator[None]:
+        """Book one collective that moves atoms, and the bytes that this rank gives to it."""
+        with self.clock.part("transposes"):
+            yield
+        self.clock.counts[kind] += 1
+        self.clock.counts["atom_bytes_sent"] += size
 
     def from_root(self, task: Callable[[], _Result]) -> _Result:
         """Run `task` on one rank, and give all ranks its result or its `ParmazeError`."""
@@ -99,8 +111,8 @@ class Team:
         return cast(_Result, result)
 
     def ranks_on_node(self) -> int:
-        """The most ranks that share one machine's memory."""
-        return int(self.max(node_size(self.comm))[0])
+        """How many share this rank's memory."""
+        return node_size(self.comm)
 
 
 def node_size(comm: MPI.Intracomm) -> int:

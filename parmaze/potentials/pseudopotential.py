@@ -29,6 +29,10 @@ class Pseudopotential:
     element: str | None = None
     tail: float | None = None
     """The Z in a table's own Coulomb part, where its mesh or constants leave that slightly off the valence."""
+    made_for: str | None = None
+    """The kind of exchange and correlation, if its file says: lda or gga."""
+    provenance: tuple[tuple[str, str], ...] = ()
+    """What a run records of it."""
 
     def _coulomb(self, q: Array) -> Array:
         return -4 * math.pi * (self.tail or self.valence) * inverse_square(q)

@@ -1,7 +1,8 @@
 """CASTEP's and PROFESS's recpot: v(q) in eV·Å³ on a uniform mesh, ended by 1000.
 
 The first value is the finite limit at q = 0. The others include −4πZ/q², from which Z is read. A
-second table, on the same mesh, is the core density's transform in electrons.
+second table, on the same mesh, is the core density's transform in electrons. CASTEP's nonlocal files have
+their projectors before the 1000: each is a line with l alone, a line with a coefficient, and a table.
 """
 
 import math
@@ -9,18 +10,24 @@ import re
 
 import numpy as np
 
-from parmaze.potentials.numbers import numbers
+from parmaze.potentials.numbers import nonlocal_error, numbers
 from parmaze.potentials.pseudopotential import Pseudopotential, reciprocal_table
 from parmaze.units import ANGSTROM, EV
 
 SIGNATURE = re.compile(r"END[ \t]+COMMENT.*", re.IGNORECASE)
+_PROJECTOR = re.compile(r"\n[ \t]*[0-4][ \t]*\n\s*\S+[ \t]*(?=\n)")
 _END = re.compile(r"(?<!\S)1000(?!\S)")
 
 
-def read_recpot(text: str, source: str, valence: float | None) -> Pseudopotential:
+def read_recpot(text: str, source: str, valence: float | None, local_part: bool) -> Pseudopotential:
     potential, *rest = _END.split(SIGNATURE.split(text)[-1])
     if not rest:
         raise ValueError("it is truncated: its table does not end with 1000")
+    local, *projectors = _PROJECTOR.split(potential)
+    if projectors and all(len(table.split()) == len(local.split()) - 3 for table in projectors):
+        if not local_part:
+            raise nonlocal_error(len(projectors))
+        potential = local
     values = numbers(potential, "its table")
     if len(values) < 12 or not 0.1 < values[2] < 1e5:
         raise ValueError("it needs two version numbers, the largest G, and a table")

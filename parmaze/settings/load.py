@@ -10,8 +10,8 @@ from typing import Any
 
 from parmaze.errors import InputError
 from parmaze.kinds import Location
-from parmaze.potentials import topp_hopfield
-from parmaze.settings.parse import RIVALS, parse_settings, plain_key, plain_table
+from parmaze.potentials.read import known_name
+from parmaze.settings.parse import RIVALS, parse_settings, plain_key, plain_table, stage_tables
 from parmaze.settings.schema import SECTIONS, Settings
 from parmaze.text import plain_exponents, read_text
 
@@ -56,10 +56,10 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def _is_path(keys: list[str], value: Any) -> bool:
-    if not isinstance(value, str) or not value.strip() or plain_key(value) == plain_key(topp_hopfield.NAME):
+    if not isinstance(value, str) or not value.strip():
         return False
     if keys[0] == "pseudopotentials":
-        return keys[2:] in ([], ["file"])
+        return keys[2:] in ([], ["file"]) and not known_name(value)
     known = fields(SECTIONS[keys[0]]) if keys[0] in SECTIONS else ()
     return any(f.name == keys[1] and isinstance(f.metadata["kind"], Location) for f in known)
 
@@ -68,7 +68,9 @@ def apply_override(document: Mapping[str, Any], override: str) -> dict[str, Any]
     """`section.key=value`. It displaces its rivals, as `shape` does `cutoff`. A path is relative to the shell."""
     name, equals, text = override.partition("=")
     keys = [plain_key(key) for key in name.split(".")]
-    if not equals or not all(keys) or not 2 <= len(keys) <= 2 + (keys[0] == "pseudopotentials"):
+    if keys[0] == "stages" and not (equals and len(keys) == 3):
+        raise InputError(f"--set {override}: expected stages.NAME.key=value")
+    if not equals or not all(keys) or not 2 <= len(keys) <= 2 + (keys[0] in ("pseudopotentials", "stages")):
         raise InputError(f"--set {override}: expected section.key=value")
     try:
         value = _toml(f"value = {text}")["value"]
@@ -77,6 +79,21 @@ def apply_override(document: Mapping[str, Any], override: str) -> dict[str, Any]
     if _is_path(keys, value):
         value = Path(os.path.expanduser(value.strip())).absolute()
     result = plain_table(document, "the input")
+    stages = stage_tables(result.get("stages", []))
+    if keys[0] == "stages":
+        chosen = [
+            stage
+            for number, stage in enumerate(stages, 1)
+            if keys[1] in (str(number), plain_key(stage.get("name", "")))
+        ]
+        if not chosen:
+            raise InputError(f"--set {override}: the input has no such stage")
+        chosen[0][keys[2]] = value
+        return result | {"stages": stages}
+    if keys[0] == "dynamics" and stages and all(keys[1] in stage for stage in stages):
+        raise InputError(
+            f"--set {override} would change nothing, since each stage has its own; use stages.NAME.{keys[1]}"
+        )
     table = result[keys[0]] = plain_table(result.get(keys[0], {}), f"[{keys[0]}]")
     for section, *sides in RIVALS:
         for own, other in (sides, sides[::-1]):

@@ -10,16 +10,17 @@ from typing import Any
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.errors import InputError
 from parmaze.kinds import Element
-from parmaze.potentials import topp_hopfield
-from parmaze.settings.schema import SECTIONS, PseudopotentialEntry, Settings
-from parmaze.vocabulary import nearest
+from parmaze.potentials.read import known_name
+from parmaze.settings.schema import SECTIONS, PseudopotentialEntry, Settings, Stage
+from parmaze.vocabulary import foreign_key, nearest
 
 # Keys that exclude one another. Each group is (section, one side, the other side).
 RIVALS = (
-    ("system", ("structure", "format", "species"), ("crystal", "element", "lattice_constant", "density")),
+    ("system", ("structure", "format", "species", "units"), ("crystal", "element", "lattice_constant", "density")),
     ("system", ("lattice_constant",), ("density",)),
     ("grid", ("cutoff",), ("shape",)),
 )
+_FORM = ("radius", "depth", "smoothing")
 
 
 def plain_key(name: object) -> str:
@@ -51,8 +52,14 @@ def _section(section: Any, name: str, table: Mapping[str, Any], base: Path) -> A
     values = {f.name: f.default for f in known.values()}
     for key, value in table.items():
         if key not in known:
-            elsewhere = not difflib.get_close_matches(key, known, 1, 0.8) and _homes(key)
-            hint = f"it belongs in [{elsewhere[0]}]" if elsewhere else nearest(key, known)
+            elsewhere, foreign = not difflib.get_close_matches(key, known, 1, 0.8) and _homes(key), foreign_key(key)
+            hint = (
+                f"it belongs in [{elsewhere[0]}]"
+                if elsewhere
+                else f"that is {foreign}"
+                if foreign
+                else nearest(key, known)
+            )
             raise InputError(f"unknown key {name}.{key}; {hint}")
         try:
             values[key] = known[key].metadata["kind"].parse(value)
@@ -60,8 +67,8 @@ def _section(section: Any, name: str, table: Mapping[str, Any], base: Path) -> A
             raise InputError(f"{name}.{key} = {_brief(value)}: {error}") from None
     for key, value in values.items():
         if isinstance(value, Path):
-            built_in = key == "file" and plain_key(value) == plain_key(topp_hopfield.NAME)
-            values[key] = Path(topp_hopfield.NAME) if built_in else base / os.path.expanduser(value)
+            named = key == "file" and known_name(str(table[key]))
+            values[key] = Path(named) if named else base / os.path.expanduser(value)
     return section(**values)
 
 
@@ -75,21 +82,33 @@ def _pseudopotentials(table: Mapping[str, Any], base: Path) -> dict[str, Pseudop
         name = f"pseudopotentials.{element}"
         keys = plain_table(value, name) if isinstance(value, Mapping) else {"file": value}
         entries[element] = _section(PseudopotentialEntry, name, keys, base)
-        if entries[element].file is None:
-            raise InputError(f"{name} needs a file")
+        missing = [key for key in ("valence", *_FORM) if key not in keys]
+        if ("file" in keys) == ("form" in keys):
+            raise InputError(f"{name} needs either a file or a form")
+        if "form" in keys and missing:
+            raise InputError(f"{name}.form needs {name}.{missing[0]}")
+        for key in set(_FORM) & set(keys) if "file" in keys else ():
+            raise InputError(f"{name}.{key} belongs to a form, and not to a file")
     if not entries:
         raise InputError('the input needs a [pseudopotentials] section, such as Na = "topp-hopfield"')
     return entries
 
 
+def stage_tables(stages: Any) -> list[dict[str, Any]]:
+    if not isinstance(stages, list | tuple):
+        raise InputError("write each stage under its own [[stages]], with two brackets")
+    return [plain_table(table, "[[stages]]") for table in stages]
+
+
 def parse_settings(document: Mapping[str, Any], base: Path) -> Settings:
     """Paths are taken relative to `base`."""
     tables = plain_table(document, "the input")
+    stages = stage_tables(tables.pop("stages", []))
     for name, table in tables.items():
         if name not in SECTIONS and not isinstance(table, Mapping) and _homes(name):
             raise InputError(f"{name} stands outside any section; it belongs in [{_homes(name)[0]}]")
         if name not in SECTIONS:
-            raise InputError(f"unknown section [{name}]; {nearest(name, SECTIONS)}")
+            raise InputError(f"unknown section [{name}]; {nearest(name, [*SECTIONS, 'stages'])}")
     tables = {name: plain_table(tables.get(name, {}), f"[{name}]") for name in SECTIONS}
     base = base.absolute()
     sections: dict[str, Any] = {
@@ -102,24 +121,40 @@ def parse_settings(document: Mapping[str, Any], base: Path) -> Settings:
         given = [next((key for key in side if key in tables[name]), None) for side in sides]
         if all(given):
             raise InputError(f"give {name}.{given[0]} or {name}.{given[1]}, not both")
-    settings = Settings(**sections)
+    own = [
+        _section(Stage, f"stages.{table.get('name') or number}", tables["dynamics"] | table, base)
+        for number, table in enumerate(stages, 1)
+    ]
+    settings = Settings(**sections, stages=tuple(own))
     _check_together(settings)
     return settings
 
 
+def _check_stage(stage: Stage, label: str) -> None:
+    integrator, named = ENSEMBLES[stage.ensemble], f'{label}.ensemble = "{stage.ensemble}"'
+    for key in integrator.needs:
+        if getattr(stage, key) is None:
+            raise InputError(f"{named} needs {label}.{key}")
+    if "thermostat_time" in integrator.times and not min(stage.temperature or [0]):
+        raise InputError(f"{named} needs {label}.temperature above 0 K")
+    for key in integrator.times:
+        if getattr(stage, key) < 4 * stage.timestep:
+            raise InputError(f"{label}.{key} must be at least 4 time steps")
+    if "friction" in integrator.needs and stage.friction * stage.timestep > 1:
+        raise InputError(f"{label}.friction times {label}.timestep is above 1, too much for the integrator")
+
+
 def _check_together(settings: Settings) -> None:
-    dynamics, solver = settings.dynamics, settings.solver
-    for key in ENSEMBLES[dynamics.ensemble].needs:
-        if getattr(dynamics, key) is None:
-            raise InputError(f'dynamics.ensemble = "{dynamics.ensemble}" needs dynamics.{key}')
-    if dynamics.ensemble in ("nose-hoover", "npt"):
-        if not dynamics.temperature:
-            raise InputError(f'dynamics.ensemble = "{dynamics.ensemble}" needs dynamics.temperature above 0 K')
-        for key in ("thermostat_time", "barostat_time")[: 1 + (dynamics.ensemble == "npt")]:
-            if getattr(dynamics, key) < 4 * dynamics.timestep:
-                raise InputError(f"dynamics.{key} must be at least 4 time steps")
-    if dynamics.ensemble == "langevin" and dynamics.friction * dynamics.timestep > 1:
-        raise InputError("dynamics.friction times dynamics.timestep is above 1, too much for the integrator")
+    solver, names = settings.solver, [stage.name or str(number) for number, stage in enumerate(settings.stages, 1)]
+    for number, (name, stage) in enumerate(zip(names, settings.stages, strict=True), 1):
+        if names.count(name) > 1 or (name.isdecimal() and name != str(number)):
+            raise InputError(f"the name '{name}' would stand for two stages")
+        if not stage.steps:
+            raise InputError(f"stages.{name}.steps must be at least 1")
+    for stage, label in zip(settings.schedule, settings.labels, strict=True):
+        _check_stage(stage, label)
+    if settings.functional.temperature == "ions" and settings.schedule[0].temperature is None:
+        raise InputError('functional.temperature = "ions" needs dynamics.temperature')
     if solver.method == "xl-bomd" and isinstance(solver.predictor, int):
         raise InputError("solver.predictor cannot be a number with xl-bomd, which moves its own density")
 
@@ -133,6 +168,8 @@ def show_settings(settings: Settings) -> dict[str, Any]:
     """The resolved input, with defaults filled in. `parse_settings` takes it back."""
     shown = {name: _show(getattr(settings, name)) for name in SECTIONS if name != "pseudopotentials"}
     shown["pseudopotentials"] = {element: _show(entry) for element, entry in settings.pseudopotentials.items()}
-    if settings.grid.shape is not None:
-        del shown["grid"]["cutoff"]
-    return {name: shown[name] for name in SECTIONS}
+    shown["functional"] = {"kinetic": list(settings.kinetic) if settings.kinetic[1:] else settings.kinetic[0]} | shown[
+        "functional"
+    ]
+    stages = {"stages": [_show(stage) for stage in settings.stages]} if settings.stages else {}
+    return {name: shown[name] for name in SECTIONS} | stages

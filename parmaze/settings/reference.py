@@ -4,7 +4,7 @@ import inspect
 import json
 from dataclasses import fields
 
-from parmaze.settings.schema import SECTIONS
+from parmaze.settings.schema import SECTIONS, Dynamics, Stage
 
 _INTRODUCTION = """\
 # Input reference
@@ -18,20 +18,20 @@ An input is a TOML file. Only `[system]` and `[pseudopotentials]` are always req
 - Keys, choices and units may be in any letter case, and exponents may be Fortran's: `1d-8`.
 - Paths in the file are relative to the file. A path in `--set` is relative to the working folder.
 - `--set section.key=value` replaces a key, and displaces its rival: `--set grid.shape=[48,48,48]`
-  drops the file's `cutoff`. The value is TOML, or else a bare string.
+  drops the file's `cutoff`. The value is TOML, or else a bare string. `--set stages.NAME.key=value` changes one stage.
 """
 
 
 def reference_page() -> str:
     lines = [_INTRODUCTION]
-    for name, section in SECTIONS.items():
+    for name, section in (SECTIONS | {"[stages]": Stage}).items():
         lines += [
             f"## `[{name}]`\n",
             f"{inspect.getdoc(section)}\n",
             "| key | value | default | meaning |",
             "| --- " * 4 + "|",
         ]
-        for f in fields(section):
+        for f in fields(section)[len(fields(Dynamics)) * (section is Stage) :]:
             kind = f.metadata["kind"]
             default = "" if f.default is None else f"`{json.dumps(kind.show(f.default), ensure_ascii=False)}`"
             lines.append(f"| `{f.name}` | {kind.describe()} | {default} | {f.metadata['doc']} |")

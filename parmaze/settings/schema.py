@@ -1,12 +1,14 @@
 """The input's sections. `docs/input.md` is generated from this file. Values are in atomic units."""
 
-from dataclasses import dataclass, field, make_dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from parmaze import kinds
 from parmaze.arrays import Shape
 from parmaze.dynamics.catalogue import ENSEMBLES
+from parmaze.dynamics.nph import CELLS
 from parmaze.energy.variable import VARIABLES
 from parmaze.functionals.catalogue import KINETIC, XC, declared_parameters
 from parmaze.functionals.kinetic import Parameter
@@ -14,11 +16,33 @@ from parmaze.grid.exchange import EXCHANGES
 from parmaze.grid.layout import DECOMPOSITIONS
 from parmaze.grid.transform import PLANNING
 from parmaze.ions.ions import SUMS
-from parmaze.kinds import Choice, Element, Flag, Kind, Location, Name, Number, OneOrMore, Triple, Whole, WordOr
+from parmaze.kinds import (
+    Choice,
+    Element,
+    Flag,
+    Kind,
+    Location,
+    Name,
+    Number,
+    OneOrMore,
+    Ramp,
+    Ramped,
+    Region,
+    Text,
+    Triple,
+    Whole,
+    WordOr,
+)
+from parmaze.potentials.built_in import BUILT_IN
+from parmaze.potentials.published import FAMILIES
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
 
 LONGEST_AXIS = 16384
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in names)
 
 
 def key(kind: Kind, default: Any, doc: str) -> Any:
@@ -38,7 +62,14 @@ class System:
     )
     format: str | None = key(Name(), None, "ASE's name for the file's format, if its content and name do not tell.")
     species: tuple[str, ...] | None = key(
-        OneOrMore(Element()), None, "The elements of atom types 1, 2, … in LAMMPS data or in a POSCAR without symbols."
+        OneOrMore(Element()),
+        None,
+        "The elements of atom types 1, 2, … in LAMMPS's files or in a POSCAR without symbols.",
+    )
+    units: str | None = key(
+        Choice(("metal", "real", "si", "cgs", "electron", "micro", "nano")),
+        None,
+        "Of a LAMMPS file that does not name them. Without it, `metal`.",
     )
     crystal: str | None = key(
         Choice(("sc", "bcc", "fcc", "diamond", "hcp")),
@@ -53,11 +84,25 @@ class System:
 
 @dataclass(frozen=True)
 class PseudopotentialEntry:
-    """One key an element: `Na = "topp-hopfield"`, `Al = "al.lda.recpot"`, or a table of these keys."""
+    """One key an element: `Al = "blps"`, `Al = "goodwin"`, `Al = "al.lda.recpot"`, or a table of these keys."""
 
-    file: Path | None = key(Location(), None, "A recpot, UPF or ABINIT file, or `topp-hopfield`.")
+    file: Path | None = key(
+        Location(),
+        None,
+        f"A recpot, UPF or ABINIT file; a published family ({_listed(FAMILIES)}); or a built-in potential ({_listed(BUILT_IN)}).",
+    )
+    form: str | None = key(
+        Choice(("heine-abarenkov",)), None, "In place of a file, with `valence`, `radius`, `depth` and `smoothing`."
+    )
+    radius: float | None = key(kinds.LENGTH, None, "The form's R.")
+    depth: float | None = key(
+        replace(kinds.ENERGY, sign="any", usual=None), None, "The potential is minus this inside R."
+    )
+    smoothing: float | None = key(kinds.WAVE_NUMBER, None, "The wave number beyond which the form is cut off.")
     valence: float | None = key(
-        Number(most=120), None, "Replaces the valence that a recpot file implies, and vouches for its element."
+        Number(most=120),
+        None,
+        "The form's; or it replaces the valence that a recpot file implies, and vouches for its element.",
     )
     local_part: bool = key(Flag(), False, "Use the local part of a file that has nonlocal projectors.")
     core: bool = key(Flag(), True, "Apply the file's core density, if it has one.")
@@ -66,12 +111,12 @@ class PseudopotentialEntry:
 @dataclass(frozen=True)
 class _FunctionalNames:
     kinetic: tuple[str, ...] | None = key(
-        OneOrMore(Name()), None, f"{', '.join(f'`{name}`' for name in KINETIC)}, or libxc names. Without it, `perrot`."
+        OneOrMore(Name()), None, f"{_listed(KINETIC)}, or libxc names. Without it, `perrot`."
     )
     xc: tuple[str, ...] = key(
         OneOrMore(Name()),
         "lda",
-        f"`lda` (Slater and PZ81), {', '.join(f'`{name}`' for name in list(XC)[1:])}, or libxc names.",
+        f"`lda` (Slater and PZ81), {_listed(list(XC)[1:])}, or libxc names.",
     )
     temperature: float | str | None = key(
         WordOr("ions", kinds.TEMPERATURE), None, "Of the electrons. `ions` follows the thermostat's target."
@@ -82,7 +127,7 @@ def _parameter_key(declarations: dict[Parameter, list[str]]) -> Any:
     def meaning(parameter: Parameter, users: list[str]) -> str:
         value = parameter.default
         default = "" if value is None else f" ({str(value).lower() if isinstance(value, bool) else f'{value:.5g}'})"
-        return f"{', '.join(f'`{name}`' for name in users)}{': ' * bool(users)}{parameter.meaning}{default}."
+        return f"{_listed(users)}{': ' * bool(users)}{parameter.meaning}{default}."
 
     return key(next(iter(declarations)).kind, None, " ".join(meaning(*item) for item in declarations.items()))
 
@@ -101,8 +146,11 @@ Functional.__module__ = __name__
 class GridSettings:
     """The grid: a `cutoff` or a `shape`."""
 
-    cutoff: float = key(
-        kinds.ENERGY, "10 Ha", "The grid holds every G with G²/2 up to this, rounded up to a fast FFT size."
+    cutoff: float | str | None = key(
+        WordOr("auto", kinds.ENERGY),
+        None,
+        "The grid holds every G with G²/2 up to this. `auto` gives forces within 0.001 eV/Å. "
+        "Without it: 10 Ha, or `auto` if that is off by over 0.1 eV/Å.",
     )
     shape: Shape | None = key(Triple(3, LONGEST_AXIS), None, "Points along each axis.")
     decomposition: str = key(Choice(DECOMPOSITIONS), "auto", "How ranks divide the grid.")
@@ -125,7 +173,7 @@ class GridSettings:
 class SolverSettings:
     """How the density is held at its minimum. [Choosing settings](choosing.md) compares the methods."""
 
-    method: str = key(Choice(tuple(SOLVERS)), "newton", "The solver.")
+    method: str = key(Choice(tuple(SOLVERS), "solver.method"), "newton", "The solver.")
     norm: str = key(
         Choice(NORMS),
         "rms-potential",
@@ -157,21 +205,37 @@ class SolverSettings:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Molecular dynamics, for `run`."""
+    """Molecular dynamics, for `run`. With stages, what they have in common."""
 
-    ensemble: str = key(Choice(tuple(ENSEMBLES)), "nve", "The integrator.")
+    ensemble: str = key(Choice(tuple(ENSEMBLES), "dynamics.ensemble"), "nve", "The integrator.")
     timestep: float = key(kinds.TIME, "1 fs", "The time step.")
-    steps: int = key(Whole(), 1000, "The step to reach, counted from the start of the first run.")
-    temperature: float | None = key(
-        kinds.TEMPERATURE, None, "Of the thermostat, and of the first velocities if the structure has none."
+    steps: int = key(
+        Whole(), 1000, "The step to reach, counted from the start of the first run; in a stage, its own steps."
+    )
+    temperature: Ramp | None = key(
+        Ramped(kinds.TEMPERATURE), None, "Of the thermostat, and of the first velocities if the structure has none."
     )
     friction: float = key(kinds.RATE, "1e-5 au", "Of `langevin`.")
     seed: int = key(Whole(0, 2**63 - 1), 1, "Of the first velocities and of the thermostat's noise.")
-    thermostat_time: float = key(kinds.TIME, "100 fs", "Time constant of `nose-hoover` and `npt`.")
-    pressure: float | None = key(kinds.PRESSURE, None, "Of `npt`.")
-    barostat_time: float = key(kinds.TIME, "1000 fs", "Time constant of `npt`'s cell.")
+    thermostat_time: float = key(kinds.TIME, "100 fs", "Time constant of `nose-hoover`, `csvr` and `npt`.")
+    pressure: Ramp | None = key(Ramped(kinds.PRESSURE), None, "Of `npt` and `nph`.")
+    barostat_time: float = key(kinds.TIME, "1000 fs", "Time constant of their cell.")
     cell: str = key(
-        Choice(("isotropic", "full")), "isotropic", "What `npt` may change: the cell's size, or its shape too."
+        Choice(CELLS, "dynamics.cell"),
+        "isotropic",
+        "What they may change: the cell's size, its shape too, or its extent along each named Cartesian axis.",
+    )
+    fixed: tuple[tuple[str, float, float], ...] | None = key(
+        Region(), None, "Atoms in this region at the start stay still. A later stage gives them their velocities back."
+    )
+
+
+@dataclass(frozen=True)
+class Stage(Dynamics):
+    """Stages run in order. Each takes every key of `[dynamics]`, and this one."""
+
+    name: str | None = key(
+        Text(), None, "For `--stage`, `--set stages.NAME.KEY` and the report. Without it, its number."
     )
 
 
@@ -179,11 +243,13 @@ class Dynamics:
 class Relax:
     """Structure optimisation, for `relax`."""
 
-    cell: str = key(Choice(("fixed", "isotropic", "full")), "fixed", "What may change besides the positions.")
+    cell: str = key(
+        Choice(("fixed", "isotropic", "full"), "relax.cell"), "fixed", "What may change besides the positions."
+    )
     pressure: float = key(kinds.PRESSURE, "0 GPa", "On a cell that may change.")
     fmax: float = key(kinds.FORCE, "0.005 eV/Å", "The largest force that may remain.")
     steps: int = key(Whole(1), 500, "The most steps.")
-    optimizer: str = key(Choice(("lbfgs", "bfgs", "fire")), "lbfgs", "ASE's optimiser.")
+    optimizer: str = key(Choice(("lbfgs", "bfgs", "fire"), "relax.optimizer"), "lbfgs", "ASE's optimiser.")
 
 
 @dataclass(frozen=True)
@@ -193,7 +259,8 @@ class Output:
     directory: Path = key(Location(), "out", "The run's folder.")
     trajectory_every: int = key(Whole(), 10, "Steps between frames; 0 for none.")
     checkpoint_every: int = key(Whole(), 1000, "Steps between checkpoints; 0 for none at all, not even at the end.")
-    pressure: bool = key(Flag(), False, "Add pressure and volume to `thermo.csv`, as `npt` always does.")
+    pressure: bool = key(Flag(), False, "Add pressure and volume to `thermo.csv`, as a barostat always does.")
+    stress: bool = key(Flag(), False, "Add the pressure tensor too, and give frames and callbacks the stress.")
     iterations: bool = key(Flag(), False, "Log every solver iteration to `iterations.csv`.")
     density: str = key(
         Choice(("none", "cube", "hdf5")), "none", "Write the last density, as `density.cube` or `density.h5`."
@@ -221,6 +288,39 @@ class Settings:
     relax: Relax
     output: Output
     job: Job
+    stages: tuple[Stage, ...] = ()
+
+    @property
+    def schedule(self) -> tuple[Stage, ...]:
+        """The stages, or `[dynamics]` as the only one."""
+        return self.stages or (Stage(**vars(self.dynamics)),)
+
+    @property
+    def labels(self) -> list[str]:
+        """How messages name each entry of the schedule."""
+        return [f"stages.{stage.name or number}" for number, stage in enumerate(self.stages, 1)] or ["dynamics"]
+
+    @property
+    def electron_ramps(self) -> list[Ramp]:
+        """The electrons' k_B T in each entry of the schedule. Without a thermostat, "ions" keeps the last target."""
+        given, ramps = self.functional.temperature or 0.0, list[Ramp]()
+        for stage in self.schedule:
+            held = given if given != "ions" else ramps[-1].last if ramps else (stage.temperature or [0.0])[0]
+            follows = given == "ions" and "temperature" in ENSEMBLES[stage.ensemble].needs
+            ramps.append(stage.temperature if follows and stage.temperature else Ramp(held, held))
+        return ramps
+
+    @property
+    def electron_temperatures(self) -> list[float]:
+        return [end for ramp in self.electron_ramps for end in ramp]
+
+    @property
+    def last_step(self) -> int:
+        return sum(stage.steps for stage in self.schedule)
+
+    @property
+    def kinetic(self) -> tuple[str, ...]:
+        return self.functional.kinetic or ("perrot",)
 
 
 SECTIONS: dict[str, Any] = {

@@ -8,12 +8,12 @@ from parmaze.grid.radial import Radial, convolve
 from parmaze.radial import Kernel, Profile
 from parmaze.solvers.minimiser import Minimiser
 
-# A cloud with an exponential tail. Its transform is y = q·radius's function.
+# A cloud with an exponential tail. This is its transform, against q times its radius.
 _CLOUD = Profile(lambda y: (1 + y * y / 4) ** -4)
 
 
 def first_guess(state: Minimiser, density: float) -> None:
-    """Begin a solve: from the uniform gas, or with vacuum from a cloud around each ion that fills its share of matter."""
+    """Begin a solve: from the uniform gas, or with vacuum from a cloud around each ion."""
     functional, grid = state.functional, state.grid
     if functional.vacuum and functional.variable.root:
         with grid.workspace as work:

@@ -24,6 +24,14 @@ _NONLINEARITY = 3.0
 class NotConverged(RunError):
     """A solve ended above its tolerance."""
 
+    by_itself = True
+    """False where a limit or a factor of the user's may be the cause."""
+
+    @property
+    def without_tolerance(self) -> str:
+        """The message, less its advice to settle for what was reached."""
+        return str(self).partition(", so solver.tolerance")[0]
+
 
 class Diverged(NotConverged):
     """A solve ran away, or ended where no density can be."""
@@ -106,22 +114,27 @@ class Minimiser:
             return True
         failure = f"the density did not converge to {options.norm} < {options.tolerance:g}"
         if not self.residual < 1e6 * self._best:
-            raise (NotConverged if advice else Diverged)(f"{failure}: the iteration diverged{advice}")
+            error = (NotConverged if advice else Diverged)(f"{failure}: the iteration diverged{advice}")
+            error.by_itself = not advice
+            raise error
         downhill = self.energy < self._lowest - 100 * self.resolution
         self._stalled = 0 if downhill or self.residual < 0.9 * self._best else self._stalled + 1
         self._best = self.residual if not self._stalled and self.residual < self._best else self._best
         self._lowest = min(self._lowest, self.energy)
         if self._stalled > patience:
-            raise NotConverged(
+            error = NotConverged(
                 f"{failure}: it stagnates at {self._best:.1e}, so solver.tolerance = {3 * self._best:.0e} "
                 f"can be reached{advice}"
             )
-        if self.iterations >= limit:
-            raise NotConverged(
+        elif self.iterations >= limit:
+            error = NotConverged(
                 f"{failure} in {limit} iterations (solver.max_iterations): it reached {self.residual:.1e}{advice}"
             )
-        self.iterations += 1
-        return False
+        else:
+            self.iterations += 1
+            return False
+        error.by_itself = not (advice or options.max_iterations)
+        raise error
 
     def count_inner(self, iteration: int, _: float, reduction: float) -> None:
         self.inner_iterations += 1

@@ -11,10 +11,10 @@ from parmaze.energy.hessian import Hessian
 from parmaze.functionals.shapes import DENSITY, ROOT
 from parmaze.grid.vectors import convolve
 
-# Twice a metal's work function in Hartree: the stiffness of √n far from all atoms, at long wavelengths.
-_VACUUM_STIFFNESS = 0.3
+# A few times a metal's work function in Hartree: the stiffness of √n far from all atoms, at long wavelengths.
+_VACUUM_STIFFNESS = 0.5
 # Where the density is below this share of the bulk's, √n moves as in vacuum.
-_VACUUM_SHARE = 0.05
+_VACUUM_SHARE = 0.02
 RadialFunction = Callable[[Array], Array]
 
 
@@ -86,9 +86,7 @@ def best_preconditioner(functional: Functional, hessian: Hessian, cell: Array, n
             return inverse(np.maximum(q, 2 * math.pi / np.linalg.norm(cell, axis=1).max()))
 
         def softer(q: Array) -> Array:
-            return np.maximum(1 / (functional.vw_weight * q * q + _VACUUM_STIFFNESS) - in_matter(q), 0) * np.exp(
-                -q * q / _WIDTH
-            )
+            return np.maximum(1 / (functional.vw_weight * q * q + _VACUUM_STIFFNESS) - in_matter(q), 0)
 
         edge, scale = np.float32(1 / (4 * _VACUUM_SHARE * n)), np.float32(1 / grid.points)
         return Weighted(
@@ -106,9 +104,6 @@ def best_preconditioner(functional: Functional, hessian: Hessian, cell: Array, n
     return Weighted(
         functional, on_grid(inverse), on_grid(root), lambda field: _by_density(field, hessian.slopes[ROOT], scale)
     )
-
-
-_WIDTH = 2.0
 
 
 @compiled

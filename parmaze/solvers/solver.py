@@ -74,8 +74,12 @@ class Solver(ABC):
             np.abs(np.linalg.svd(np.linalg.solve(self.cell, self.grid.cell), compute_uv=False) - 1).max()
             > _STALE_STRAIN
         ):
-            self._move_to(self.grid.cell)
-            self.predictor.forget()
+            self.retune()
+
+    def retune(self) -> None:
+        """For the present cell and terms."""
+        self._move_to(self.grid.cell)
+        self.predictor.forget()
 
     def memory(self) -> dict[str, Any]:
         """What a restart needs beside x and the predictor's fields."""

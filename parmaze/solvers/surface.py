@@ -1,48 +1,32 @@
 """The Born-Oppenheimer surface: positions and a cell in, energy and forces out."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from parmaze.arrays import Array, Shape
-from parmaze.energy.functional import Functional
+from parmaze.arrays import Array
+from parmaze.energy.functional import Functional, functional_need
+from parmaze.energy.part import Part, Setting
 from parmaze.energy.variable import VARIABLES
 from parmaze.errors import RunError
 from parmaze.functionals import thomas_fermi, von_weizsacker
-from parmaze.functionals.shapes import NONLOCAL, Term, is_nonlocal
+from parmaze.functionals.hartree import HARTREE
+from parmaze.functionals.shapes import NONLOCAL, is_nonlocal
 from parmaze.grid.grid import Grid
-from parmaze.ions.ions import Ions
+from parmaze.grid.layout import largest_block
+from parmaze.grid.transform import transform_bytes
+from parmaze.ions.ions import Ions, ions_bytes, sum_bytes, visitors_bytes
 from parmaze.parallel.team import Team
-from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.minimiser import Diverged, NotConverged
-from parmaze.solvers.options import Options
+from parmaze.solvers.model import Model
+from parmaze.solvers.options import IterationLog
 
 # Hartree per electron. Only a solve that lowers the energy by more can have been a collapse.
 _LONG_FALL = 0.02
-
-
-@dataclass(frozen=True)
-class Model:
-    """All that defines a surface and how it is computed, with nothing left to be chosen."""
-
-    symbols: Sequence[str]
-    pseudopotentials: Mapping[str, Pseudopotential]
-    terms: Sequence[Term]
-    shape: Shape
-    method: str = "newton"
-    options: Options = field(default_factory=Options)
-    variable: str = "sqrt-density"
-    vacuum: bool = False
-    structure_factor: str = "exact"
-    decomposition: str = "auto"
-    exchange: str = "auto"
-    planning: str = "estimate"
-    advice: str = ""
-    """What to tell the user if a solve runs away."""
+_KINETIC, _ALWAYS_COLD = (thomas_fermi.NAME, NONLOCAL, von_weizsacker.NAME), (HARTREE.name, von_weizsacker.NAME)
+# Relative changes of the electrons' temperature: for the entropy, and one that calls for a new preconditioner.
+_WARMER, _STALE_TEMPERATURE = 1e-4, 0.3
 
 
 class Point(NamedTuple):
@@ -53,23 +37,63 @@ class Point(NamedTuple):
     inner_iterations: int
 
 
+def check_finite(*values: float | Array) -> None:
+    if not all(np.isfinite(value).all() for value in values):
+        raise RunError("a force is not finite; two atoms may have met, if dynamics.timestep is too long")
+
+
+def surface_bytes(model: Model, mesh: tuple[int, int]) -> float:
+    """On the rank that holds the most."""
+    potentials, counts = model.pseudopotentials.values(), model.counts.values()
+    has_core = any(potential.core is not None for potential in potentials)
+    setting = Setting(model.variable != "density", model.vacuum, has_core, model.lean)
+    functional = functional_need(model.terms, setting)
+    kept, work = SOLVERS[model.method].need(functional, setting, model.options)
+    fields = functional.kept + kept + work + ions_bytes(potentials, model.lean) + 2 * (len(counts) - 1)
+    fields += transform_bytes(model.shape, mesh) + sum_bytes(model.structure_factor, counts, model.shape, mesh)
+    return fields * largest_block(model.shape, mesh) + visitors_bytes(
+        model.structure_factor, sum(counts), model.shape, mesh
+    )
+
+
 class Surface:
-    """Every method is collective, and gives the same result on all ranks."""
+    """Every method is collective. Those named for a share take this rank's atoms, and give its part of each sum."""
 
     def __init__(self, team: Team, model: Model, cell: Array) -> None:
-        self.team, self.model = team, model
-        self.grid = Grid(team, cell, model.shape, model.decomposition, model.exchange, model.planning)
-        self.ions = Ions(self.grid, model.symbols, model.pseudopotentials, model.structure_factor)
-        variable = VARIABLES[model.variable](self.grid, self.ions.electrons)
-        self.functional = Functional(self.grid, model.terms, self.ions, variable, model.vacuum)
-        self.solver = SOLVERS[model.method](self.functional, model.options)
+        self.team, self.model, self.temperature = team, model, model.temperature
+        self.grid = Grid(team, cell, model.shape, model.decomposition, model.exchange, model.planning, model.lean)
+        self.ions = Ions(self.grid, model.counts, model.numbers, model.pseudopotentials, model.structure_factor)
+        self.log: IterationLog | None = None
+        self.wants_stress = False
+        """Whether to compute it during each solve, where it needs no transforms of its own."""
         self._ewald_energy = 0.0
         self._on_core = self.grid.new_reciprocal() if self.ions.has_core else None
+        self._neighbouring: list[list[Part]] = []
+        self.use(model.variable)
 
-    def place(self, positions: Array, cell: Array) -> None:
+    def use(self, variable: str) -> None:
+        """Move this variable from now on, from a cold start."""
+        for name in ("solver", "functional"):  # Their memory goes first.
+            vars(self).pop(name, None)
+        self.variable, model = variable, self.model
+        moved = VARIABLES[variable](self.grid, self.ions.electrons)
+        self.functional = Functional(self.grid, model.terms_at(self.temperature), self.ions, moved, model.vacuum)
+        self.solver = SOLVERS[model.method](self.functional, model.options)
+        self._tuned_for = self.temperature
+
+    def set_temperature(self, temperature: float) -> None:
+        """That of the electrons, as an energy."""
+        if temperature != self.temperature:
+            self.temperature, self._neighbouring = temperature, []
+            self.functional.set_terms(self.model.terms_at(temperature))
+            if abs(temperature - self._tuned_for) > _STALE_TEMPERATURE * self._tuned_for:
+                self._tuned_for = temperature
+                self.solver.retune()
+
+    def place_share(self, positions: Array, cell: Array) -> None:
         """Move the ions and the cell, and leave the density as it is."""
-        if not (np.isfinite(positions).all() and np.isfinite(cell).all()):
-            raise RunError("a position is not finite; dynamics.timestep may be too long")
+        if not np.isfinite(cell).all():
+            raise RunError("the cell is not finite; dynamics.timestep may be too long")
         if not np.array_equal(cell, self.grid.cell):
             self.grid.set_cell(cell)
             with self.team.clock.part("ions"):
@@ -80,40 +104,66 @@ class Surface:
             self.ions.move(positions)
             self.functional.follow_ions()
 
-    def solve(self, positions: Array, cell: Array) -> Point:
-        self.place(positions, cell)
+    def place(self, positions: Array, cell: Array) -> None:
+        self.place_share(positions[self.ions.share.rows], cell)
+
+    def _minimise(self) -> None:
+        state = self.solver.state
+        state.log, state.wants_strain = self.log, self.wants_stress
+        self.solver.solve()
+        if state.descent > _LONG_FALL * self.ions.electrons and is_nonlocal(self.model.terms):
+            # Nonlocal functionals are unbounded below. The grid can stop a collapse, which then looks converged.
+            energies = self.energies()
+            if not self.temperature and sum(energies.get(name, 0.0) for name in _KINETIC) < 0:
+                raise Diverged("the density collapsed, to a negative kinetic energy")
+
+    def _minimise_somehow(self) -> None:
+        """A density that nearly vanishes somewhere stalls a solve in n, and does no harm in √n."""
         try:
-            self.solver.solve()
-            if self.solver.state.descent > _LONG_FALL * self.ions.electrons and is_nonlocal(self.model.terms):
-                self._refuse_collapse()
+            self._minimise()
+        except NotConverged:
+            by_newton = self.model.method == "newton" or not self.solver.solved
+            if not (self.model.may_take_root and self.variable == "density" and by_newton and self._far_off):
+                raise
+            self.use("sqrt-density")
+            self.functional.follow_ions()
+            self._minimise()
+
+    @property
+    def _far_off(self) -> bool:
+        return not self.solver.state.rms_potential < 1e-6
+
+    def solve_share(self, positions: Array, cell: Array) -> Point:
+        self.place_share(positions, cell)
+        try:
+            self._minimise_somehow()
         except NotConverged as error:
-            blame = self.model.advice and (
-                isinstance(error, Diverged) or (self.model.vacuum and self.solver.state.residual > 1e-6)
-            )
-            raise NotConverged(f"{error}. {self.model.advice}" if blame else str(error)) from None
+            blame = self.model.advice and (isinstance(error, Diverged) or (self._far_off and error.by_itself))
+            raise NotConverged(f"{error.without_tolerance}. {self.model.advice}" if blame else str(error)) from None
         with self.team.clock.part("ions"):
             if self._on_core is not None:
                 self.functional.core_potential(self._on_core)
             self._ewald_energy, forces = self.ions.energy_and_forces(self.functional.density, self._on_core)
         state = self.solver.state
-        energy = state.energy + self._ewald_energy
-        if not (math.isfinite(energy) and np.isfinite(forces).all()):
-            raise RunError("a force is not finite; two atoms may have met, if dynamics.timestep is too long")
+        energy = state.energy * self.team.is_root + self._ewald_energy
         return Point(energy, forces, state.residual, state.iterations, state.inner_iterations)
 
-    def _refuse_collapse(self) -> None:
-        """Nonlocal functionals are unbounded below. The grid can stop a collapse, which then looks converged."""
-        energies = self.energies()
-        if sum(energies.get(name, 0.0) for name in (thomas_fermi.NAME, NONLOCAL, von_weizsacker.NAME)) < 0:
-            raise Diverged("the density collapsed, to a negative kinetic energy")
+    def solve(self, positions: Array, cell: Array) -> Point:
+        """With all atoms on every rank."""
+        return self.gathered(self.solve_share(positions[self.ions.share.rows], cell))
+
+    def gathered(self, point: Point) -> Point:
+        point = point._replace(energy=self.team.sum(point.energy)[0], forces=self.ions.share.whole(point.forces))
+        check_finite(point.energy, point.forces)
+        return point
 
     def energies(self) -> dict[str, float]:
-        """By term, at the last `solve`."""
-        (energies,) = self.functional.energies(self.functional.parts)
-        return dict(zip(energies, self.team.sum(*energies.values()), strict=True)) | {"ewald": self._ewald_energy}
+        """By term, at the last solve."""
+        energies = self.functional.energies(self.functional.parts)[0] | {"ewald": self._ewald_energy}
+        return dict(zip(energies, self.team.sum(*energies.values()), strict=True))
 
-    def stress(self) -> Array:
-        """(1/Ω) dE/dε, at the last `solve`."""
+    def stress_share(self) -> Array:
+        """Of (1/Ω) dE/dε, at the last solve."""
         state = self.solver.state
         strain = state.strain
         if strain is None:
@@ -121,11 +171,22 @@ class Surface:
                 strain = found.strain()
         with self.team.clock.part("ions"):
             strain = strain + self.ions.strain_derivative(self._on_core)
-        stress = self.team.sum_in_place(strain) / self.grid.volume
-        return (stress + stress.T) / 2
+        return (strain + strain.T) / (2 * self.grid.volume)
 
-    def terms_and_stress(self) -> tuple[dict[str, float], Array]:
-        return self.energies(), self.stress()
+    def stress(self) -> Array:
+        return self.team.sum_in_place(self.stress_share())
+
+    def heat_share(self) -> float:
+        """Of the electrons' TS = −T ∂F/∂T at fixed density. libxc has no derivative in T, so it is a difference."""
+        if not self.temperature:
+            return 0.0
+        if not self._neighbouring:
+            sides = (self.model.terms_at(self.temperature * (1 + sign * _WARMER)) for sign in (-1, 1))
+            self._neighbouring = [
+                self.functional.make_parts([t for t in side if t.name not in _ALWAYS_COLD]) for side in sides
+            ]
+        colder, warmer = (sum(energies.values()) for energies in self.functional.energies(*self._neighbouring))
+        return (colder - warmer) / (2 * _WARMER)
 
     def close(self) -> None:
         self.grid.close()

@@ -1,0 +1,95 @@
+"""Settings that are valid, and would still spoil the physics."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from parmaze.driver.choice_of_model import given_of, uses_gga
+from parmaze.driver.matter import Matter
+from parmaze.dynamics.catalogue import ENSEMBLES
+from parmaze.functionals.advice import default_caution
+from parmaze.functionals.catalogue import KINETIC
+from parmaze.functionals.libxc import is_thermal
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.settings.schema import Settings
+from parmaze.solvers.model import Model
+from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
+
+# Of the Wigner-Seitz radius: what the lightest atom's thermal speed may cover in a step, and what is advised.
+_LONGEST_FLIGHT, _GOOD_FLIGHT = 0.07, 0.03
+_LARGEST_CORE = 0.8
+# Electron counts at which a principal shell begins to fill.
+_SHELLS = (0, 2, 10, 28, 46, 78)
+
+
+def core_radius(potential: Pseudopotential) -> float:
+    """Beyond it the potential is within a fifth of Coulomb's."""
+    q, r = np.arange(0.025, min(potential.largest_q, 30.0), 0.05), np.arange(0.05, 6, 0.05)
+    smoothed = potential.short_range(q) * np.sinc(q / q[-1])
+    excess = np.sin(np.outer(r, q)) @ (q * smoothed) * 0.05 / (2 * math.pi**2)  # r V + Z
+    return float(r[np.abs(excess) > 0.2 * potential.valence].max(initial=0))
+
+
+def _core_level(element: str, valence: float) -> float:
+    """A hydrogen-like estimate of the binding of the outermost frozen shell."""
+    shell = int(np.searchsorted(_SHELLS, atomic_numbers[element] - valence))
+    return (valence + 1) ** 2 / (2 * shell**2) if shell else math.inf
+
+
+def _of_potentials(settings: Settings, matter: Matter, model: Model) -> Iterator[str]:
+    used, hottest = "gga" if uses_gga(settings) else "lda", max(settings.electron_temperatures)
+    for element, potential in model.pseudopotentials.items():
+        if potential.made_for not in (None, used):
+            kind, name = ("a GGA", "pbe") if used == "lda" else ("the LDA", "lda")
+            yield (
+                f"{element}'s potential {potential.source} was made for {kind}, and functional.xc is "
+                f'{" + ".join(settings.functional.xc)}; use functional.xc = "{name}", or a potential that matches'
+            )
+        if (radius := core_radius(potential)) > _LARGEST_CORE * matter.radius:
+            yield (
+                f"at this density {element}'s cores overlap: their radius is {radius / ANGSTROM:.2f} Å, and an atom has "
+                f"{matter.radius / ANGSTROM:.2f} Å; use a harder potential"
+            )
+        if hottest > (level := _core_level(element, potential.valence)) / 6:
+            yield (
+                f"electrons at {hottest / EV:.3g} eV begin to ionise the core that {element}'s potential freezes, which "
+                f"is bound by roughly {level / EV:.0f} eV; use a potential with more valence electrons"
+            )
+
+
+def _of_functional(settings: Settings, matter: Matter, model: Model) -> Iterator[str | None]:
+    hot = any(settings.electron_temperatures)
+    if settings.functional.kinetic is None:
+        yield default_caution(matter.counts, matter.vacuum, hot)
+    if settings.kinetic[0] in KINETIC:
+        yield KINETIC[settings.kinetic[0]].caution(given_of(settings, matter, model.pseudopotentials))
+    for name in settings.functional.xc if settings.functional.temperature is None else ():
+        if is_thermal(name):
+            yield f"{name} depends on the electrons' temperature, and runs at 0 K; set functional.temperature"
+
+
+def model_cautions(settings: Settings, matter: Matter, model: Model) -> list[str]:
+    return [
+        text for text in (*_of_functional(settings, matter, model), *_of_potentials(settings, matter, model)) if text
+    ]
+
+
+def dynamics_cautions(settings: Settings, matter: Matter) -> Iterator[str]:
+    temperature = (matter.taken["velocities_K"] or 0.0) * KELVIN
+    for number, (label, stage) in enumerate(zip(settings.labels, settings.schedule, strict=True)):
+        needs = ENSEMBLES[stage.ensemble].needs
+        if stage.temperature and ("temperature" in needs or not (number or temperature)):
+            temperature = max(stage.temperature)
+        flight = math.sqrt(3 * temperature / (matter.lightest * AMU)) * stage.timestep / matter.radius
+        if flight > _LONGEST_FLIGHT:
+            yield (
+                f"{label}.timestep is too long for {temperature / KELVIN:.3g} K: in a step an atom covers {flight:.0%} "
+                f"of its Wigner-Seitz radius; use {stage.timestep * _GOOD_FLIGHT / flight / FS:.1g} fs"
+            )
+        for key in ("temperature", "pressure"):
+            ramp = getattr(stage, key)
+            inherited = settings.stages and ramp == getattr(settings.dynamics, key)
+            if ramp and ramp.first != ramp.last and key not in needs and not inherited:
+                yield f"{label}.{key} is a ramp, which {stage.ensemble} cannot follow"

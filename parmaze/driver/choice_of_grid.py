@@ -1,0 +1,110 @@
+"""The grid of a calculation, from the input and the estimate of its error, and what to say about it."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parmaze.arrays import Array, Shape
+from parmaze.driver.cutoff import PROMISED, TOLERATED, WRONG, GridError
+from parmaze.errors import InputError
+from parmaze.grid.layout import fastest_shape, largest_wave_number, shape_for_cutoff
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.settings.schema import LONGEST_AXIS, GridSettings
+from parmaze.units import ANGSTROM, EV
+
+_DEFAULT_CUTOFF = 10.0
+Potentials = Mapping[str, Pseudopotential]
+
+
+class GridChoice(NamedTuple):
+    shape: Shape
+    cutoff: float | str | None
+    """The input's, with the default filled in."""
+    error: float
+    warnings: list[str]
+
+
+def axis_wave_number(cell: Array, shape: Shape) -> float:
+    """The |G| of the grid's cutoff. Its corners reach further."""
+    return float(np.max(math.pi * np.array(shape) / np.linalg.norm(cell, axis=1)))
+
+
+def _check_length(cell: Array, cutoff: float) -> float:
+    if math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1).max() > math.pi * LONGEST_AXIS:
+        raise InputError(f"grid.cutoff = {cutoff:g} Ha needs over {LONGEST_AXIS} points along an axis, the limit")
+    return cutoff
+
+
+def _automatic(cell: Array, estimate: GridError, potentials: Potentials) -> Shape:
+    q = estimate.sufficient()
+    _check_length(cell, q * q / 2)
+    return fastest_shape(cell, q, min(potential.largest_q for potential in potentials.values()))
+
+
+def _off_by(error: float) -> str:
+    return f"off by about {error / (EV / ANGSTROM):.2g} eV/Å" if error < math.inf else "meaningless"
+
+
+def _remedy(estimate: GridError, potentials: Potentials) -> str:
+    q = estimate.sufficient()
+    name, worst = max(estimate.probes.items(), key=lambda item: item[1].error(q))
+    if worst.error(q) <= PROMISED:
+        return f'use grid.cutoff = "auto", or "{math.ceil(q * q / 2 * 1.05)} Ha"'
+    short = min(potentials.values(), key=lambda potential: potential.largest_q)
+    cause = (
+        f"the table of {short.source} ends before it converges"
+        if short.largest_q <= q
+        else f"{name}'s potential is too hard"
+    )
+    return f'{cause}: at its limit of {q * q / 2:.0f} Ha, which "auto" takes, they are still {_off_by(worst.error(q))}'
+
+
+def _table_warnings(cell: Array, shape: Shape, potentials: Potentials) -> list[str]:
+    warnings = []
+    for potential in potentials.values():
+        end, corner = potential.largest_q, largest_wave_number(cell, shape)
+        if corner <= end:
+            continue
+        text = (
+            f"the table of pseudopotential {potential.source} ends at |G| = {end * ANGSTROM:.1f} /Å, "
+            f"below the grid's largest |G|, {corner * ANGSTROM:.1f} /Å"
+        )
+        if axis_wave_number(cell, shape) > end:
+            raise InputError(f"{text}; use a coarser grid")
+        last = end * np.linspace(0.9, 1, 20)
+        if np.abs(potential.value(last) * last**2).max() > 0.04 * potential.valence:  # 0.3% of the Coulomb potential
+            warnings.append(f"{text}; the potential is zero in those corners of the grid")
+    return warnings
+
+
+def choose_grid(
+    grid: GridSettings, cell: Array, estimate: GridError, potentials: Potentials, kept: Shape | None = None
+) -> GridChoice:
+    """`kept` is the shape of the run that is resumed, which has been warned already."""
+    cutoff, warnings = grid.cutoff, []
+    if grid.shape is not None:
+        shape = grid.shape
+    elif isinstance(cutoff, float):
+        shape = shape_for_cutoff(cell, _check_length(cell, cutoff))
+    elif kept is not None:
+        shape = kept
+        cutoff = cutoff or (_DEFAULT_CUTOFF if kept == shape_for_cutoff(cell, _DEFAULT_CUTOFF) else "auto")
+    elif cutoff == "auto":
+        shape = _automatic(cell, estimate, potentials)
+    else:
+        cutoff, shape = _DEFAULT_CUTOFF, shape_for_cutoff(cell, _check_length(cell, _DEFAULT_CUTOFF))
+        if (error := estimate.on(cell, shape)) > WRONG:
+            cutoff, shape = "auto", _automatic(cell, estimate, potentials)
+            warnings.append(
+                f'at the default cutoff of 10 Ha forces would be {_off_by(error)}, so grid.cutoff = "auto" is used; '
+                "write that in the input to be spared this warning"
+            )
+    warnings += _table_warnings(cell, shape, potentials)
+    error = estimate.on(cell, shape)
+    if error > (WRONG if kept else PROMISED if cutoff == "auto" else TOLERATED):
+        warnings.append(
+            f"on this grid forces are {_off_by(error)}, for too low a cutoff; {_remedy(estimate, potentials)}"
+        )
+    return GridChoice(shape, cutoff, error, warnings)

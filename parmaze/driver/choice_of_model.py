@@ -1,0 +1,148 @@
+"""From the input and the atoms to a `Model`: the terms, the variable, the sums, and whether they go together."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from parmaze.arrays import Array, Shape
+from parmaze.driver.matter import Matter
+from parmaze.energy.diagonal import has_exact_diagonal
+from parmaze.errors import InputError
+from parmaze.functionals import von_weizsacker
+from parmaze.functionals.advice import recommendation
+from parmaze.functionals.catalogue import KINETIC, XC, make_terms
+from parmaze.functionals.kinetic import Given
+from parmaze.functionals.shapes import Term, is_nonlocal
+from parmaze.io.density import MOST_CUBE_POINTS
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.potentials.read import read_pseudopotential
+from parmaze.settings.schema import Settings
+from parmaze.solvers.catalogue import SOLVERS
+from parmaze.solvers.model import Model
+from parmaze.solvers.options import Options
+from parmaze.units import ANGSTROM
+
+_MOST_EXACT_ATOMS = 300
+# In a longer cell the Hartree term's stiffness at small G, which is diagonal only in n, slows √n down.
+_LONGEST_ROOT_CELL = 100 * ANGSTROM
+_LARGE_GRID = 2**20
+Potentials = Mapping[str, Pseudopotential]
+TermsAt = Callable[[float], Sequence[Term]]
+
+
+def uses_gga(settings: Settings) -> bool:
+    xc = settings.functional.xc
+    return any(name.startswith("gga_") for name in XC.get(xc[0], xc))
+
+
+def read_pseudopotentials(settings: Settings, matter: Matter) -> dict[str, Pseudopotential]:
+    return {
+        name: read_pseudopotential(name, settings.pseudopotentials[name], uses_gga(settings))
+        for name in sorted(matter.counts)
+    }
+
+
+def given_of(settings: Settings, matter: Matter, potentials: Potentials) -> Given:
+    electrons = sum(potentials[name].valence * count for name, count in matter.counts.items())
+    return Given(vars(settings.functional), electrons, matter.vacuum)
+
+
+def choose_terms(settings: Settings, matter: Matter, potentials: Potentials) -> TermsAt:
+    given, kinetic = given_of(settings, matter, potentials), settings.kinetic
+
+    @lru_cache(maxsize=4)
+    def terms_at(temperature: float) -> Sequence[Term]:
+        return make_terms(kinetic, settings.functional.xc, replace(given, temperature=temperature))
+
+    terms_at(max(settings.electron_temperatures))  # It refuses a functional that cannot get so hot.
+    if matter.vacuum and kinetic[0] in KINETIC and not KINETIC[kinetic[0]].survives_vacuum(given):
+        advice = recommendation(matter.counts, True, False)
+        if KINETIC[kinetic[0]].survives_vacuum(replace(given, values={"reference_density": 1.0})):
+            advice += ", or set functional.reference_density to the bulk's"
+        raise InputError(f"the cell has vacuum, where {kinetic[0]} has no minimum; {advice}")
+    return terms_at
+
+
+def choose_sums(settings: Settings, matter: Matter) -> str:
+    method = settings.grid.structure_factor
+    return method if method != "auto" else "exact" if matter.count <= _MOST_EXACT_ATOMS else "mesh"
+
+
+def _choose_variable(settings: Settings, terms: Sequence[Term], matter: Matter) -> str:
+    solver = settings.solver
+    if solver.variable != "auto":
+        return solver.variable
+    helps = SOLVERS[solver.method].prefers_root and any(term.name == von_weizsacker.NAME for term in terms)
+    small = np.linalg.norm(matter.cell, axis=1).max() < _LONGEST_ROOT_CELL
+    return "sqrt-density" if matter.vacuum or (helps and small) else "density"
+
+
+def _choose_planning(settings: Settings, shape: Shape) -> str:
+    """Only as much effort as the run can earn back."""
+    if settings.grid.planning != "auto":
+        return settings.grid.planning
+    if settings.last_step >= 5000 and math.prod(shape) < _LARGE_GRID:
+        return "patient"
+    return "measure" if math.prod(shape) >= 20**3 else "estimate"
+
+
+def _check_method(settings: Settings, model: Model) -> None:
+    solver = settings.solver
+    if solver.method == "std-shake":
+        if model.variable != "density":
+            raise InputError('std-shake has no diagonal in √n, which vacuum needs; use solver.method = "lcg-shake"')
+        if solver.diagonal == "exact" and not has_exact_diagonal(model.terms):
+            raise InputError(
+                f"std-shake has no exact diagonal for {' + '.join(settings.kinetic)}, which is nonlocal in a power of "
+                'the density; use solver.method = "lcg-shake"'
+            )
+    if model.vacuum and solver.norm == "max-sigma":
+        raise InputError('max-sigma is round-off where a cell has vacuum; use solver.norm = "rms-potential"')
+    if settings.output.density == "cube" and math.prod(model.shape) > MOST_CUBE_POINTS:
+        raise InputError(f'a cube file of {math.prod(model.shape):,} points is too large; use output.density = "hdf5"')
+
+
+def _advice(settings: Settings, matter: Matter, terms: Sequence[Term], variable: str) -> str:
+    kinetic = " + ".join(settings.kinetic)
+    if variable == "density" == settings.solver.variable and (matter.vacuum or not is_nonlocal(terms)):
+        return 'The density nearly vanishes somewhere, which needs solver.variable = "sqrt-density"'
+    if not is_nonlocal(terms):
+        odd = [name for name in (*settings.kinetic, *settings.functional.xc) if name not in KINETIC and name not in XC]
+        return f"{' + '.join(odd)} may have no minimum in this system" if odd else ""
+    place, hot = "in this vacuum" if matter.vacuum else "near this density", any(settings.electron_temperatures)
+    return f"{kinetic} has no minimum {place}; {recommendation(matter.counts, matter.vacuum, hot, kinetic)}"
+
+
+def choose_model(
+    settings: Settings, matter: Matter, numbers: Array, potentials: Potentials, terms_at: TermsAt, shape: Shape
+) -> Model:
+    grid, solver, temperature = settings.grid, settings.solver, settings.electron_temperatures[0]
+    predictor = (
+        "symmetric" if solver.method == "xl-bomd" else solver.predictor or SOLVERS[solver.method].default_predictor
+    )
+    history = solver.history or (8 if math.prod(shape) < _LARGE_GRID else 6)
+    variable = _choose_variable(settings, terms_at(temperature), matter)
+    limits = solver.max_iterations, solver.omega, solver.diagonal, matter.filled
+    model = Model(
+        counts=matter.counts,
+        numbers=numbers,
+        pseudopotentials=potentials,
+        terms_at=terms_at,
+        shape=shape,
+        temperature=temperature,
+        method=solver.method,
+        options=Options(solver.norm, solver.tolerance, predictor, history, *limits),
+        variable=variable,
+        may_take_root=solver.variable == "auto" and solver.method != "std-shake",
+        vacuum=matter.vacuum,
+        structure_factor=choose_sums(settings, matter),
+        decomposition=grid.decomposition,
+        exchange=grid.exchange,
+        planning=_choose_planning(settings, shape),
+        advice=_advice(settings, matter, terms_at(temperature), variable),
+    )
+    _check_method(settings, model)
+    return model

@@ -1,0 +1,165 @@
+"""The ions' way through the stages: which integrator moves them, towards which targets, and which atoms are held.
+
+Whatever a new target or a new stage does to the conserved quantity is work from outside, and is taken off. So that
+quantity runs on through all stages.
+"""
+
+from bisect import bisect_left
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.driver.electrons import Electrons
+from parmaze.driver.plan import Plan
+from parmaze.dynamics.catalogue import ENSEMBLES
+from parmaze.dynamics.noise import Noise, digest_of, thermal_velocities
+from parmaze.dynamics.state import Conditions, Integrator, Particles, State
+from parmaze.errors import RunError
+from parmaze.kinds import Ramp
+from parmaze.parallel.share import Share
+from parmaze.solvers.surface import check_finite
+from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY, KELVIN
+
+_NONE = Ramp(0.0, 0.0)
+
+
+class Course:
+    def __init__(self, plan: Plan, share: Share, electrons: Electrons) -> None:
+        self._plan, self._share, self._electrons = plan, share, electrons
+        self._stages, self._electron_ramps = plan.settings.schedule, plan.settings.electron_ramps
+        self._starts = [0, *accumulate(stage.steps for stage in self._stages)]
+        self._masses, self._indices = plan.own.masses * AMU, share.indices
+        self.index, self._work = 0, 0.0
+        self._digest: int | None = None
+        self._held = np.zeros(len(self._masses), bool)
+        self._parked: Array | None = None
+        """The velocities that the held atoms had."""
+        self.integrator: Integrator
+
+    def _progress(self, step: int) -> float:
+        return (step - self._starts[self.index]) / max(self._stages[self.index].steps, 1)
+
+    def ends_stage(self, step: int) -> bool:
+        return step == self._starts[self.index + 1]
+
+    def in_second_half(self, step: int) -> bool:
+        return self._progress(step) > 0.5
+
+    def time(self, step: int) -> float:
+        return sum(
+            stage.timestep * min(max(step - start, 0), stage.steps)
+            for stage, start in zip(self._stages, self._starts, strict=False)
+        )
+
+    def _conditions(self, step: int) -> Conditions:
+        stage, progress = self._stages[self.index], self._progress(step)
+        temperature, pressure = ((ramp or _NONE).at(progress) for ramp in (stage.temperature, stage.pressure))
+        noise = Noise(stage.seed, self._digest, self._share.count)
+        return Conditions(
+            stage.timestep,
+            temperature,
+            stage.friction,
+            noise,
+            stage.thermostat_time,
+            pressure,
+            stage.barostat_time,
+            stage.cell,
+        )
+
+    def _make_integrator(self, step: int) -> None:
+        team, free = self._share.team, self._plan.own.free & ~self._held[:, None]
+        particles = Particles(self._masses, free, self._indices, team.sum_in_place, team.is_root)
+        self.integrator = ENSEMBLES[self._stages[self.index].ensemble](
+            particles, self._conditions(step), self._electrons
+        )
+
+    def _warm(self, step: int) -> float:
+        """Give the electrons this step's temperature. Returns its change."""
+        surface = self._electrons.surface
+        change = (temperature := self._electron_ramps[self.index].at(self._progress(step))) - surface.temperature
+        surface.set_temperature(temperature)
+        return change
+
+    def _hold(self, positions: Array, velocities: Array, cell: Array) -> Array:
+        """Release the last stage's region, and hold this one's. Returns the velocities."""
+        region = self._stages[self.index].fixed
+        velocities = velocities if self._parked is None else velocities + self._parked
+        self._held, self._parked = np.full(len(positions), bool(region)), None
+        if region:
+            # The offset keeps a lattice plane that lies on a boundary on one side of it.
+            fractions = positions @ np.linalg.inv(cell) + 1e-9
+            for axis, low, high in region:
+                self._held &= (fractions[:, "xyz".index(axis)] - low) % 1 < high - low
+            self._parked = velocities * self._held[:, None]
+        return velocities * ~self._held[:, None]
+
+    def start(self) -> State:
+        plan, own, stage, team = self._plan, self._plan.own, self._stages[0], self._share.team
+        positions, velocities = own.positions * ANGSTROM, own.free * own.momenta / own.masses[:, None] * ASE_VELOCITY
+        given = plan.matter.taken["velocities_K"]
+        drawn = (stage.temperature or _NONE).first if given is None else given * KELVIN * plan.matter.copied
+        if drawn:
+            drifts = not ENSEMBLES[stage.ensemble].conserves_momentum
+            velocities = thermal_velocities(
+                self._masses, own.free, self._indices, team.sum_in_place, drawn, stage.seed, drifts
+            )
+        self._digest = sum(team.gather(digest_of(self._indices, own.positions, own.momenta))) % 2**64
+        velocities = self._hold(positions, velocities, plan.cell)
+        self._make_integrator(0)
+        return self._checked(self.integrator.start(positions, velocities, plan.cell))
+
+    def _next_stage(self, state: State) -> State:
+        before, last, was_held = self.conserved(state), self.integrator, self._parked is not None
+        self.index += 1
+        state = replace(state, velocities=self._hold(state.positions, state.velocities, state.cell))
+        self._make_integrator(state.step)
+        if self._warm(state.step):
+            self._electrons.surface.solver.predictor.forget()
+            state = self.integrator.summed(replace(state, **self._electrons(state.positions, state.cell)._asdict()))[0]
+        state = self.integrator.take_over(state, drifting=was_held or not last.stops_drift)
+        self._work += self.conserved(state) - before
+        return state
+
+    def step(self, state: State) -> State:
+        if self.ends_stage(state.step):
+            state = self._next_stage(state)
+        if (conditions := self._conditions(state.step + 1)) != self.integrator.conditions:
+            before, self.integrator.conditions = self.conserved(state), conditions
+            self._work += self.conserved(state) - before
+        entropy, warming = self._electrons.entropy, self._warm(state.step + 1)
+        state = self._checked(self.integrator.step(state))
+        self._work -= warming * (entropy + self._electrons.entropy) / 2  # dF = −S dT
+        return state
+
+    @staticmethod
+    def _checked(state: State) -> State:
+        check_finite(state.potential, state.kinetic)
+        if not state.volume > 0:
+            raise RunError("the cell has collapsed; dynamics.barostat_time may be too short")
+        return state
+
+    def conserved(self, state: State) -> float:
+        return self.integrator.conserved(state) - self._work
+
+    def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What a checkpoint must hold beside the state: facts, and arrays with a row an atom."""
+        facts = {"work": self._work, "digest": self._digest, "heat": self._electrons.heat}
+        return facts, {} if self._parked is None else {
+            "ions/held": self._held.view(np.uint8),
+            "ions/parked": self._parked,
+        }
+
+    def recall(self, step: int, facts: dict[str, Any], arrays: dict[str, Array]) -> None:
+        """Format 1 has neither."""
+        self.index = max(bisect_left(self._starts, step) - 1, 0)
+        self._work, self._digest, self._electrons.heat = (
+            facts.get("work", 0.0),
+            facts.get("digest"),
+            facts.get("heat", 0.0),
+        )
+        self._held, self._parked = arrays.get("ions/held", np.zeros(len(self._masses))) > 0, arrays.get("ions/parked")
+        self._make_integrator(step)
+        self._warm(step)

@@ -1,0 +1,130 @@
+"""The force error of a grid, and the grid that makes it small enough.
+
+One atom in a periodic cell feels no force, so whatever force a grid gives it is that grid's error. It is largest a
+quarter of a spacing from the points. A probe measures it with the run's own potential, core density, structure
+factor and semilocal terms, in a cell of about one atom's volume. To that is added what the waves beyond the grid
+would have given the neighbours, by linear response. Probes lie on a fixed ladder of wave numbers, and an estimate is
+the largest of those just above, since the error of one passes through zero as the spacing changes.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import count
+
+import numpy as np
+from ase.data import atomic_numbers
+from mpi4py import MPI
+
+from parmaze.arrays import Array
+from parmaze.errors import RunError
+from parmaze.functionals.shapes import NONLOCAL, Term
+from parmaze.parallel.team import Team
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.solvers.model import Model
+from parmaze.solvers.options import Options
+from parmaze.solvers.surface import Surface
+from parmaze.units import ANGSTROM, EV
+
+# Force errors: that `auto` promises, that gets a warning, and that makes a default grid's result wrong.
+PROMISED, TOLERATED, WRONG = (error * EV / ANGSTROM for error in (1e-3, 5e-3, 0.1))
+# `auto` aims this far below its promise, since atoms in a liquid come nearer than in the probe.
+_MARGIN = 0.3
+_RUNG, _LOOK_AHEAD = 2 ** (1 / 16), 3
+_COARSEST, _MOST_POINTS = 1.5, 63
+_SCALE = (1.0, 1.0)
+
+
+class Probe:
+    """For one element. Wave numbers q are π over the grid's spacing."""
+
+    def __init__(
+        self, element: str, potential: Pseudopotential, terms: Sequence[Term], radius: float, method: str
+    ) -> None:
+        self._element, self._potential, self._method = element, potential, method
+        self._terms = [term for term in terms if term.name != NONLOCAL]
+        self._side = radius * (4 * math.pi / 3) ** (1 / 3)
+        self._errors: dict[int, float] = {}
+        self.finest = min(potential.largest_q, math.pi * _MOST_POINTS / min(self._side, 3.0))
+
+    def _solve(self, q: float) -> tuple[float, float]:
+        """The atom's force, and the density at the grid's point beside it."""
+        points = min(max(2 * round((self._side * q / math.pi - 1) / 2) + 1, 5), _MOST_POINTS)
+        cell, numbers = np.eye(3) * points * math.pi / q, np.array([atomic_numbers[self._element]])
+        options, potentials = Options(tolerance=1e-7, predictor=1), {self._element: self._potential}
+        model = Model(
+            {self._element: 1},
+            numbers,
+            potentials,
+            lambda _: self._terms,
+            (points,) * 3,
+            options=options,
+            structure_factor=self._method,
+        )
+        surface = Surface(Team(MPI.COMM_SELF), model, cell)
+        try:
+            force = float(np.abs(surface.solve(np.full((1, 3), math.pi / q / 4), cell).forces).max())
+            return force, float(surface.functional.real_density()[0, 0, 0])
+        except RunError:
+            return math.inf, 0.0
+        finally:
+            surface.close()
+
+    def _neighbours(self, q: float, density: float) -> float:
+        """The amplitude at one cell's distance of the pair force from all waves beyond q, with the response 4n/k²."""
+        k = np.linspace(q, 2 * q, 200)
+        v, n = self._potential.value(k), max(density, self._potential.valence / self._side**3)
+        weights = 4 * n * v * v * np.exp(1j * k * self._side) / (2 * math.pi**2 * self._side)
+        return float(np.abs(np.cumsum(weights[::-1])).max() * (k[1] - k[0]))
+
+    def _rung(self, index: int) -> float:
+        if index not in self._errors:
+            q = _RUNG**index
+            force, density = self._solve(q)
+            self._errors[index] = _SCALE[0] * force + _SCALE[1] * self._neighbours(q, density)
+        return self._errors[index]
+
+    def _envelope(self, index: int) -> float:
+        return max(self._rung(i) for i in range(index, index + _LOOK_AHEAD) if i == index or _RUNG**i <= self.finest)
+
+    def error(self, q: float) -> float:
+        place = math.log(min(q, self.finest), _RUNG)
+        index = math.floor(place)
+        below = self._envelope(index)
+        above = self._envelope(index + 1) if _RUNG ** (index + 1) <= self.finest else below
+        return below ** (index + 1 - place) * above ** (place - index) if below < math.inf else below
+
+    def sufficient(self, limit: float) -> float:
+        """The least q from which the error stays within the limit, or else the finest that there is."""
+        first, last = math.floor(math.log(_COARSEST, _RUNG)), math.floor(math.log(self.finest, _RUNG))
+        # The costly fine probes are reached in strides, and only the last stride is walked.
+        index = next(i for i in count(first, 4) if i >= last or (self._rung(i) <= limit and self._envelope(i) <= limit))
+        if index >= last and self._rung(index := last) > limit:
+            return self.finest
+        while index > first and self._rung(index - 1) <= limit:
+            index -= 1
+        return _RUNG**index
+
+
+class GridError:
+    """For all elements of a cell. It runs on one rank, and remembers its probes."""
+
+    def __init__(
+        self, potentials: Mapping[str, Pseudopotential], terms: Sequence[Term], radius: float, method: str
+    ) -> None:
+        self.probes = {name: Probe(name, potential, terms, radius, method) for name, potential in potentials.items()}
+
+    def on(self, cell: Array, shape: Sequence[int]) -> float:
+        """The largest error in a component of a force."""
+        odd = np.array(shape) - 1 + np.array(shape) % 2  # The ions have no part on a Nyquist plane.
+        q = float(np.min(math.pi * odd / np.linalg.norm(cell, axis=1)))
+        return max(probe.error(q) for probe in self.probes.values())
+
+    def sufficient(self) -> float:
+        """The q that keeps `auto`'s promise, as far as every table reaches."""
+        wanted = max(probe.sufficient(_MARGIN * PROMISED) for probe in self.probes.values())
+        return min(wanted, *(probe.finest for probe in self.probes.values()))
+
+
+def probe_radius(radius: float) -> float:
+    """Rounded to steps of a tenth, so that nearby cells share their probes."""
+    return 1.1 ** round(math.log(radius, 1.1))

@@ -1,0 +1,40 @@
+"""The surface as the integrators' force field."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.dynamics.state import Forces
+from parmaze.parallel.team import Deferred
+from parmaze.solvers.surface import Point, Surface
+
+
+class Electrons:
+    def __init__(self, surface: Surface, with_stress: bool, after_solve: Callable[[], None]) -> None:
+        """What `after_solve` posts with `Team.sum_later` shares the integrator's reduction."""
+        self.surface, self._after_solve = surface, after_solve
+        surface.wants_stress = with_stress
+        self.point: Point | None = None
+        self._heat = Deferred(np.zeros(1))
+
+    def __call__(self, positions: Array, cell: Array) -> Forces:
+        surface = self.surface
+        self.point = surface.solve_share(positions, cell)
+        stress = surface.stress_share() if surface.wants_stress else None
+        self._heat = surface.team.sum_later(np.array([surface.heat_share()]))
+        self._after_solve()
+        return Forces(self.point.energy, self.point.forces, stress)
+
+    @property
+    def heat(self) -> float:
+        """TS at the last solve."""
+        return float(self._heat.value[0])
+
+    @heat.setter
+    def heat(self, value: float) -> None:
+        self._heat = Deferred(np.array([value]))
+
+    @property
+    def entropy(self) -> float:
+        return self.heat / self.surface.temperature if self.surface.temperature else 0.0

@@ -1,0 +1,125 @@
+"""The atoms of a calculation: what all ranks know of them, and each rank's own."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_masses, chemical_symbols
+from ase.formula import Formula
+from ase.units import kB
+
+from parmaze.arrays import Array, Shape
+from parmaze.driver.geometry import wigner_seitz_radius
+from parmaze.io.structures.common import check_count
+from parmaze.parallel.share import PIECE
+from parmaze.units import ANGSTROM
+
+
+@dataclass(frozen=True)
+class Matter:
+    counts: dict[str, int]
+    cell: Array
+    filled: float
+    """The share of the cell that is not vacuum."""
+    taken: dict[str, Any]
+    """What the structure holds beside places: unusual masses, fixed atoms, and the velocities' temperature."""
+    lightest: float
+    """The least mass, in u."""
+    copied: bool = False
+    """Whether it repeats a cell with velocities, whose copies would move alike for ever."""
+
+    @property
+    def count(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def formula(self) -> str:
+        return Formula.from_dict(self.counts).format("hill")
+
+    @property
+    def vacuum(self) -> bool:
+        return self.filled < 1
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def radius(self) -> float:
+        """Wigner and Seitz's, vacuum aside."""
+        return wigner_seitz_radius(self.volume * self.filled, self.count)
+
+
+class Rows(NamedTuple):
+    """Some atoms, in ASE's units."""
+
+    numbers: Array
+    masses: Array
+    free: Array
+    positions: Array
+    momenta: Array
+
+
+class Source:
+    """A cell and its copies, on one rank. It gives any range of atoms, without ever holding all the copies."""
+
+    def __init__(self, atoms: Atoms, repeat: Shape = (1, 1, 1)) -> None:
+        self.atoms, self.repeat, self.copies = atoms, repeat, math.prod(repeat)
+        self.count = len(atoms) * self.copies
+        check_count(self.count)
+        self._one = Rows(atoms.numbers, atoms.get_masses(), atoms.arrays["free"], atoms.positions, atoms.get_momenta())
+
+    def rows(self, rows: slice) -> Rows:
+        copy, atom = np.divmod(np.arange(rows.start, rows.stop), len(self.atoms))
+        picked = Rows(*(values[atom] for values in self._one))
+        shifts = np.column_stack(np.unravel_index(copy, self.repeat)) @ self.atoms.cell.array
+        return picked._replace(positions=picked.positions + shifts)
+
+    def whole(self) -> Atoms:
+        atoms = self.atoms.repeat(self.repeat)
+        atoms.info.pop("parmaze_notes", None)
+        return atoms
+
+    def fingerprint(self) -> list[float]:
+        """By content, so that files may move, or be saved anew, between jobs."""
+        sums = np.zeros((3, 11))
+        for start in range(0, self.count, PIECE):
+            rows = self.rows(slice(start, min(start + PIECE, self.count)))
+            columns = np.column_stack([rows.positions, rows.momenta, rows.numbers, rows.masses, rows.free])
+            sums += fingerprint_weights(start, len(columns)) @ columns
+        return [
+            self.count,
+            *(self.atoms.cell.array * np.c_[list(self.repeat)]).ravel().tolist(),
+            *sums.ravel().tolist(),
+        ]
+
+    def matter(self, filled: float) -> Matter:
+        numbers, masses, free, _, momenta = self._one
+        counts = {
+            chemical_symbols[z]: int(n) * self.copies
+            for z, n in zip(*np.unique(numbers, return_counts=True), strict=True)
+        }
+        odd = np.abs(masses / atomic_masses[numbers] - 1) > 0.003
+        unusual = {
+            chemical_symbols[z]: np.unique(masses[odd & (numbers == z)].round(4))[:5].tolist()
+            for z in np.unique(numbers[odd])
+        }
+        moving, drifts = free * momenta, free.all(axis=0)
+        twice_kinetic = np.sum(moving**2 / masses[:, None]) - np.sum((drifts * moving.sum(axis=0)) ** 2) / masses.sum()
+        taken = {
+            "unusual_masses_u": unusual,
+            "fixed_atoms": int(np.sum(~free.any(axis=1))) * self.copies,
+            "partly_fixed_atoms": int(np.sum(free.any(axis=1) & ~free.all(axis=1))) * self.copies,
+            "velocities_K": max(float(twice_kinetic / kB / max(free.sum() - drifts.sum(), 1)), 0.0)
+            if moving.any()
+            else None,
+        }
+        cell = self.atoms.cell.array * np.c_[list(self.repeat)] * ANGSTROM
+        return Matter(counts, cell, filled, taken, float(masses.min()), self.copies > 1 and bool(moving.any()))
+
+
+def fingerprint_weights(start: int, count: int) -> Array:
+    """Each atom has weights of its own, so that moving or exchanging any of them shows."""
+    return np.cos(np.arange(start + 1, start + count + 1) * np.c_[[0.0, 1.0, math.sqrt(2)]])

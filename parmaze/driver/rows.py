@@ -1,0 +1,87 @@
+"""A step as its users see it: a row of `thermo.csv`, a frame, and what a callback is given."""
+
+from typing import Any
+
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from parmaze.driver.course import Course
+from parmaze.driver.electrons import Electrons
+from parmaze.driver.plan import Plan
+from parmaze.driver.report import Step
+from parmaze.dynamics.catalogue import ENSEMBLES
+from parmaze.dynamics.state import State
+from parmaze.io.h5md import Facts
+from parmaze.parallel.share import Share
+from parmaze.settings.schema import Settings
+from parmaze.units import ANGSTROM, ASE_VELOCITY, EV, FS, GPA, KELVIN
+
+_ALWAYS = (
+    "step time_fs temperature_K potential_eV kinetic_eV conserved_eV residual iterations ffts seconds inner_iterations"
+)
+_TENSOR = [f"p{axes}_GPa" for axes in ("xx", "yy", "zz", "yz", "xz", "xy")]
+
+
+def needs_stress(settings: Settings) -> bool:
+    output = settings.output
+    return (
+        output.pressure or output.stress or any(ENSEMBLES[stage.ensemble].needs_stress for stage in settings.schedule)
+    )
+
+
+def columns(settings: Settings) -> list[str]:
+    names = _ALWAYS.split() + ["pressure_GPa", "volume_A3"] * needs_stress(settings) + _TENSOR * settings.output.stress
+    return names + ["internal_eV"] * (settings.functional.temperature is not None) + ["stage"] * bool(settings.stages)
+
+
+def row_of(
+    names: list[str], course: Course, electrons: Electrons, state: State, ffts: int, seconds: float
+) -> dict[str, Any]:
+    integrator, point = course.integrator, electrons.point
+    assert point is not None
+    row = {
+        "step": state.step,
+        "time_fs": float(f"{course.time(state.step) / FS:.15g}"),
+        "temperature_K": integrator.temperature(state) / KELVIN,
+        "potential_eV": state.potential / EV,
+        "kinetic_eV": state.kinetic / EV,
+        "conserved_eV": course.conserved(state) / EV,
+        "residual": point.residual,
+        "iterations": point.iterations,
+        "ffts": ffts,
+        "seconds": seconds,
+        "inner_iterations": point.inner_iterations,
+        "internal_eV": (state.potential + electrons.heat) / EV,
+        "stage": course.index + 1,
+    }
+    if state.stress is not None:
+        tensor = (integrator.pressure_tensor(state) / GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]].tolist()
+        row |= {"pressure_GPa": sum(tensor[:3]) / 3, "volume_A3": state.volume / ANGSTROM**3}
+        row |= dict(zip(_TENSOR, tensor, strict=True))
+    return {name: row[name] for name in names}
+
+
+def facts_of(settings: Settings, course: Course, state: State) -> Facts:
+    stress = np.full((3, 3), np.nan) if state.stress is None else state.stress / (EV / ANGSTROM**3)
+    spacing = settings.output.trajectory_every * course.integrator.conditions.timestep / FS
+    time, cell = course.time(state.step) / FS, state.cell / ANGSTROM
+    return Facts(state.step, time, cell, state.potential / EV, stress, course.index + 1, spacing)
+
+
+def snapshot(plan: Plan, share: Share, state: State, row: dict[str, Any]) -> Step:
+    """Collective."""
+    assert plan.whole is not None
+    positions, velocities, forces = np.hsplit(
+        share.whole(np.hstack([state.positions, state.velocities, state.forces])), 3
+    )
+    atoms = plan.whole.copy()
+    del atoms.arrays["free"]
+    atoms.set_cell(state.cell / ANGSTROM)
+    atoms.set_positions(positions / ANGSTROM)
+    atoms.set_velocities(velocities / ASE_VELOCITY)
+    results = {"energy": state.potential / EV, "forces": forces / (EV / ANGSTROM)}
+    if state.stress is not None:
+        results["stress"] = full_3x3_to_voigt_6_stress(state.stress) / (EV / ANGSTROM**3)
+    atoms.calc = SinglePointCalculator(atoms, **results)
+    return Step(state.step, dict(row), atoms)

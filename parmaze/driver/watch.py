@@ -1,0 +1,43 @@
+"""What goes wrong as a run goes, without stopping it."""
+
+import math
+from collections.abc import Callable
+
+from parmaze.driver.course import Course
+from parmaze.driver.geometry import stray_warning
+from parmaze.driver.plan import Plan
+from parmaze.dynamics.state import State
+from parmaze.units import KELVIN
+
+# A thermostat is judged on the second half of a stage, if that has this many steps.
+_LEAST_STEPS, _MISS = 50, 0.25
+
+
+class Watch:
+    def __init__(self, plan: Plan, warn: Callable[[str], None]) -> None:
+        self._plan, self._warn, self._strayed = plan, warn, False
+        self._steps, self._reached, self._wanted = 0, 0.0, 0.0
+
+    def see(self, course: Course, state: State) -> None:
+        integrator = course.integrator
+        if integrator.needs_stress and not self._strayed and (warning := stray_warning(self._plan.cell, state.cell)):
+            self._warn(warning)
+            self._strayed = True
+        if "temperature" in integrator.needs and course.in_second_half(state.step):
+            self._steps += 1
+            self._reached += integrator.temperature(state)
+            self._wanted += integrator.conditions.temperature
+        if not course.ends_stage(state.step):
+            return
+        # A few atoms scatter widely by right.
+        allowed = min(max(_MISS, 1.5 * math.sqrt(2 / integrator.degrees_of_freedom)), 0.45)
+        if self._steps >= _LEAST_STEPS and abs(self._reached - self._wanted) > allowed * self._wanted > 0:
+            label, coupling = (
+                self._plan.settings.labels[course.index],
+                "friction" if "friction" in integrator.needs else "thermostat_time",
+            )
+            self._warn(
+                f"the thermostat missed its target: the last {self._steps} steps were at {self._reached / self._steps / KELVIN:.4g} K, "
+                f"not {self._wanted / self._steps / KELVIN:.4g} K; run longer, or couple it more strongly by {label}.{coupling}"
+            )
+        self._steps, self._reached, self._wanted = 0, 0.0, 0.0

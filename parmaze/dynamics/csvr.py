@@ -1,0 +1,38 @@
+"""Canonical sampling by velocity rescaling (Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101).
+
+After each step the kinetic energy K moves by the exact solution of its Langevin equation. With c = exp(−h/τ),
+R normal and χ² of N_f − 1 degrees of freedom, K′ = (√(cK) + R √((1 − c) T/2))² + χ² (1 − c) T/2.
+The conserved quantity is the energy less all that the rescalings have added.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.dynamics.state import State
+from parmaze.dynamics.verlet import VelocityVerlet
+
+
+class VelocityRescaling(VelocityVerlet):
+    needs = ("temperature",)
+    stops_drift = True
+
+    def new_bath(self, state: State) -> dict[str, Array]:
+        return {"heat": np.zeros(1)}
+
+    def step(self, state: State) -> State:
+        state, conditions = super().step(state), self.conditions
+        if not state.kinetic > 0:
+            return state
+        assert conditions.noise is not None
+        random, kept = conditions.noise.common(state.step), math.exp(-conditions.timestep / conditions.thermostat_time)
+        share = (1 - kept) * conditions.temperature / 2
+        along = math.sqrt(kept * state.kinetic) + random.standard_normal() * math.sqrt(share)
+        kinetic = along**2 + share * 2 * random.standard_gamma((self.degrees_of_freedom - 1) / 2)
+        scaled = state.scaled(math.copysign(math.sqrt(kinetic / state.kinetic), along))
+        return replace(scaled, bath={"heat": state.bath["heat"] + kinetic - state.kinetic})
+
+    def conserved(self, state: State) -> float:
+        return super().conserved(state) - float(state.bath["heat"][0])

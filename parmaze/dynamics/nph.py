@@ -1,0 +1,81 @@
+"""Constant pressure and enthalpy, by the barostat of Martyna, Tobias and Klein, J. Chem. Phys. 101, 4177 (1994).
+
+With the strain rate g, a symmetric matrix, and N_f degrees of freedom:
+
+    ṙ = v + g r,   ḣ = g h,   v̇ = F/m − (g + tr g/N_f) v,   W ġ = Ω (P_int − P) + (2K/N_f) 1
+
+An isotropic cell keeps only the trace of ġ, and one with named axes only their diagonal elements.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.dynamics.state import Integrator, State
+from parmaze.units import KELVIN
+
+CELLS = ("isotropic", "full", "x", "y", "z", "xy", "xz", "yz", "xyz")
+# It sets the cell's mass where neither the input nor the atoms give a temperature.
+_LEAST_TEMPERATURE = 10 * KELVIN
+
+
+def _exponential(symmetric: Array) -> Array:
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.eye(3) + (vectors * np.expm1(values)) @ vectors.T
+
+
+class ConstantEnthalpy(Integrator):
+    needs: tuple[str, ...] = ("pressure",)
+    times: tuple[str, ...] = ("barostat_time",)
+    needs_stress = stops_drift = True
+
+    def _allowed(self, matrix: Array) -> Array:
+        cell = self.conditions.cell
+        if cell == "isotropic":
+            return np.trace(matrix) / 3 * np.eye(3)
+        return matrix if cell == "full" else matrix * np.diag([axis in cell for axis in "xyz"])
+
+    @property
+    def cell_degrees(self) -> int:
+        return {"isotropic": 1, "full": 6}.get(self.conditions.cell, len(self.conditions.cell))
+
+    def _cell_temperature(self, state: State) -> float:
+        return self.conditions.temperature or float(state.bath["first_temperature"][0])
+
+    def _cell_mass(self, state: State) -> float:
+        return (self.degrees_of_freedom + 3) / 3 * self._cell_temperature(state) * self.conditions.barostat_time**2
+
+    def cell_kinetic(self, state: State) -> float:
+        return self._cell_mass(state) * float(np.sum(state.bath["strain_rate"] ** 2)) / 2
+
+    def new_bath(self, state: State) -> dict[str, Array]:
+        first = max(self.temperature(state), _LEAST_TEMPERATURE)
+        return {"strain_rate": np.zeros((3, 3)), "first_temperature": np.array([first])}
+
+    def take_over(self, state: State, drifting: bool = True) -> State:
+        state = super().take_over(state, drifting)
+        return replace(state, bath=state.bath | {"strain_rate": self._allowed(state.bath["strain_rate"])})
+
+    def _half_barostat(self, state: State) -> State:
+        assert state.stress is not None
+        isotropic = 2 * state.kinetic / self.degrees_of_freedom - state.volume * self.conditions.pressure
+        push = self._allowed(state.motion[:3] - state.volume * state.stress + isotropic * np.eye(3))
+        rate = state.bath["strain_rate"] + self.conditions.timestep / 2 * push / self._cell_mass(state)
+        return replace(state, bath=state.bath | {"strain_rate": rate})
+
+    def step(self, state: State) -> State:
+        h, free = self.conditions.timestep, self.particles.free
+        state = self._half_barostat(state)
+        rate = state.bath["strain_rate"]
+        drag = _exponential(-h / 2 * (rate + np.trace(rate) / self.degrees_of_freedom * np.eye(3)))
+        stretch = _exponential(h / 2 * rate)
+
+        velocities = free * (state.velocities @ drag) + self.half_kick(state)
+        positions = (state.positions @ stretch + h * velocities) @ stretch
+        state = self.moved(state, positions, state.cell @ stretch @ stretch)
+        state = replace(state, velocities=free * ((velocities + self.half_kick(state)) @ drag))
+        return self._half_barostat(self.summed(state)[0])
+
+    def conserved(self, state: State) -> float:
+        return super().conserved(state) + self.conditions.pressure * state.volume + self.cell_kinetic(state)

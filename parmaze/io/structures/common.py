@@ -1,0 +1,104 @@
+"""What the readers share. They return `Atoms` with `arrays["free"]` if any are fixed, and their warnings as notes."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+
+from parmaze.arrays import Array
+from parmaze.errors import InputError
+
+MOST_ATOMS = 20_000_000
+_ISOTOPES = {"D": 2.014101778, "T": 3.016049281}
+
+
+class Hints(NamedTuple):
+    """What the input says that a file may not."""
+
+    species: Sequence[str] | None
+    units: str | None
+    elements: Collection[str]
+    """Those that have a pseudopotential."""
+
+
+def check_count(count: int) -> None:
+    if count > MOST_ATOMS:
+        raise InputError(f"the system has {count:,} atoms, and the limit is {MOST_ATOMS:,}")
+
+
+def note(atoms: Atoms, text: str) -> None:
+    atoms.info.setdefault("parmaze_notes", []).append(text)
+
+
+def reals(words: Sequence[object] | Array) -> Array:
+    """Exponents may be Fortran's."""
+    words = np.asarray(words, object)
+    try:
+        return words.astype(float)
+    except ValueError:
+        return np.array([_real(word) for word in words.ravel()]).reshape(words.shape)
+
+
+def _real(word: str) -> float:
+    try:
+        return float(word.lower().replace("d", "e"))
+    except ValueError:
+        raise ValueError(f"'{word[:40]}' should be a number" + ", with a decimal point" * ("," in word)) from None
+
+
+def table(lines: Sequence[str], columns: int, what: str) -> Array:
+    """The first words of each line."""
+    rows = [line.split()[:columns] for line in lines]
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) < columns:
+            raise ValueError(f"a line of its {what} should have {columns} values: '{line.strip()[:60]}'")
+    return np.array(rows, object).reshape(len(rows), columns)
+
+
+def logicals(words: Array) -> Array:
+    """T, F, true, .FALSE., 1, 0 and their like."""
+    values = {}
+    for word in set(words.ravel()):
+        plain = word.strip(".").lower()
+        if plain not in ("t", "true", "1", "f", "false", "0"):
+            raise ValueError(f"'{word[:40]}' should be T or F")
+        values[word] = plain[0] in "t1"
+    return np.vectorize(values.__getitem__, otypes=[bool])(words)
+
+
+def element_in(label: str) -> str | None:
+    """The element that a label such as Al, AL1, Mg2+ or Na_pv starts with. D and T stay as they are."""
+    symbol = re.match(r"[A-Za-z]*", label)[0].capitalize()  # type: ignore[index]
+    return symbol if symbol in _ISOTOPES or symbol in chemical_symbols[1:] else None
+
+
+def new_atoms(labels: Sequence[str] | Array, positions: Array, cell: Array) -> Atoms:
+    names, kinds = np.unique(np.asarray(labels, str), return_inverse=True)
+    symbols = [element_in(name) for name in names]
+    if None in symbols:
+        raise ValueError(f"'{names[symbols.index(None)][:40]}' is no element's symbol")
+    numbers = np.array([atomic_numbers.get(symbol, 1) for symbol in symbols], int)
+    atoms = Atoms(numbers=numbers[kinds], positions=positions, cell=cell, pbc=True)
+    if _ISOTOPES.keys() & set(symbols):
+        atoms.set_masses(
+            np.array([_ISOTOPES.get(s or "", atomic_masses[n]) for s, n in zip(symbols, numbers, strict=True)])[kinds]
+        )
+    return atoms
+
+
+def free_axes(directions: Array) -> Array:
+    """Which of x, y and z an atom may move along, if these rows span its motion."""
+    shares = np.diag(np.linalg.pinv(directions) @ directions) if len(directions) else np.zeros(3)
+    if np.abs(shares - shares.round()).max() > 1e-8:
+        raise ValueError(
+            "an atom is held to a line or plane that does not lie along x, y and z, as parmaze needs it to"
+        )
+    return shares > 0.5
+
+
+def note_charges(atoms: Atoms, values: Array, what: str) -> None:
+    if np.any(values):
+        note(atoms, f"its {what} are ignored: the ions have their potentials' valence, and the electrons have no spin")

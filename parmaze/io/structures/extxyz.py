@@ -1,0 +1,93 @@
+"""Extended XYZ, after libAtoms' specification. Of several frames, the last."""
+
+import re
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from parmaze.arrays import Array
+from parmaze.io.structures.common import Hints, check_count, logicals, new_atoms, note, note_charges, reals, table
+from parmaze.io.structures.lammps import UNITS, element_of_each_type
+
+SIGNATURE = r"\A\s*\d+[ \t]*\n(?![ \t]*[-+.\d]+[ \t]*\n)"
+_PAIR = re.compile(r"""([\w-]+)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^}]*\}|\[(?:[^][]|\[[^]]*\])*\]|\S+)""")
+
+
+def _last_frame(text: str) -> tuple[str, list[str]]:
+    # A plain XYZ file's comment may be blank, but one with a cell is not.
+    lines, position, start, count = [line for line in text.split("\n") if line.strip()], 0, 0, 0
+    while position < len(lines):
+        if not lines[position].strip().isdecimal():
+            raise ValueError(f"'{lines[position].strip()[:40]}' should give a frame's number of atoms")
+        check_count(count := int(lines[position]))
+        if not re.search(r"(?i)\blattice\W?\s*=", "".join(lines[position + 1 : position + 2])):
+            raise ValueError('it has no cell; its second line needs Lattice="ax ay az bx by bz cx cy cz", in Å')
+        start, position = position + 2, position + 2 + count
+    if position > len(lines):
+        raise ValueError(f"it is truncated: it has {len(lines) - start} of {count} atoms")
+    return lines[start - 1], lines[start:]
+
+
+def _columns(properties: str, lines: list[str]) -> dict[str, tuple[str, Array]]:
+    """By name in lower case: the type's letter, and the words."""
+    fields = properties.split(":")
+    if len(fields) % 3 or not all(width.isdecimal() and 0 < int(width) < 1000 for width in fields[2::3]):
+        raise ValueError("its Properties should be triples such as pos:R:3")
+    ends = np.cumsum([int(width) for width in fields[2::3]])
+    parts = np.split(table(lines, int(ends[-1]), "atoms"), ends[:-1], axis=1)
+    return {
+        name.lower(): (kind.upper(), part) for name, kind, part in zip(fields[::3], fields[1::3], parts, strict=True)
+    }
+
+
+def read_extxyz(text: str, hints: Hints) -> Atoms:
+    comment, lines = _last_frame(text)
+    pairs = _PAIR.findall(re.sub("[“”]", '"', comment))
+    keys = {key.lower(): re.findall(r"""[^\s,"'{}\[\]]+""", value) for key, value in pairs}
+    if len(keys.get("lattice", ())) != 9:
+        raise ValueError("its Lattice should have nine numbers, with decimal points")
+    columns = _columns("".join(keys.get("properties", ["species:S:1:pos:R:3"])), lines)
+    if "properties" not in keys and lines and len(lines[0].split()) > 4:
+        columns["unnamed velocities or others"] = "S", np.zeros(0)
+
+    def take(*names: str) -> Array | None:
+        return next((columns.pop(name)[1] for name in names if name in columns), None)
+
+    labels, numbers = take("species", "element", "symbols", "type"), take("z", "numbers")
+    positions, masses = take("pos", "positions", "position"), take("masses", "mass")
+    if positions is None or (labels is None and numbers is None):
+        raise ValueError("its Properties lack species or pos")
+    if labels is None or (numbers is not None and not labels[0, 0][:1].isalpha()):
+        labels = np.array(chemical_symbols)[reals(numbers).astype(int)]  # type: ignore[arg-type]
+    elif len(labels) and all(label.isdecimal() for label in set(labels[:, 0])):
+        labels = element_of_each_type(labels[:, 0].astype(int), hints, None if masses is None else reals(masses)[:, 0])
+    atoms = new_atoms(labels.ravel(), reals(positions), reals(keys["lattice"]).reshape(3, 3))
+    atoms.pbc = logicals(np.array(keys.get("pbc", ["T"]), object)).tolist() * (3 // len(keys.get("pbc", "T")))
+    if masses is not None:
+        atoms.set_masses(reals(masses)[:, 0])
+    if (free := take("move_mask", "selective_dynamics")) is not None:
+        atoms.arrays["free"] = np.broadcast_to(logicals(free), (len(atoms), 3)).copy()
+    momenta, velocities = take("momenta"), take("vel", "velo", "velocity", "velocities")
+    if momenta is not None:
+        atoms.set_momenta(reals(momenta))
+    elif velocities is not None and hints.units:
+        atoms.set_velocities(reals(velocities) * UNITS[hints.units].velocity)
+    elif velocities is not None:
+        note(
+            atoms,
+            'its velocities are ignored, since their unit is unknown; set system.units = "real" for Å/fs or "metal" for Å/ps',
+        )
+    _keep_the_rest(atoms, columns)
+    return atoms
+
+
+def _keep_the_rest(atoms: Atoms, columns: dict[str, tuple[str, Array]]) -> None:
+    for name, (kind, words) in columns.items():
+        if re.search("charge|magmom", name) and kind == "R":
+            note_charges(atoms, reals(words), f"'{name}'")
+        elif re.search("fix|froz|freez|mobile|mask|veloc|^v[xyz]$|mass", name):
+            note(atoms, f"its column '{name}' is ignored; parmaze reads momenta, masses and move_mask")
+        elif kind in ("I", "R") and name not in ("forces", "force", "free"):
+            values = reals(words).astype(int if kind == "I" else float)
+            atoms.arrays[name] = values[:, 0] if values.shape[1] == 1 else values

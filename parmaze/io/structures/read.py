@@ -1,0 +1,125 @@
+"""The atoms of an input. Files are told apart by content, and what has no reader here goes to ASE."""
+
+import bz2
+import gzip
+import lzma
+import re
+import warnings
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from ase import Atoms
+
+import parmaze.io.ase_serial  # noqa: F401
+from parmaze.arrays import Array
+from parmaze.errors import InputError
+from parmaze.io.structures import cif, extxyz, lammps_data, lammps_dump, vasp
+from parmaze.io.structures.common import Hints, free_axes, note_charges
+from parmaze.io.structures.crystal import build_crystal
+from parmaze.settings.schema import System
+from parmaze.text import check_file, decode
+
+LARGEST_FILE = 4 * 2**30
+_READERS: dict[str, tuple[str, Callable[[str, Hints], Atoms]]] = {
+    "lammps-dump-text": (lammps_dump.SIGNATURE, lammps_dump.read_lammps_dump),
+    "cif": (cif.SIGNATURE, cif.read_cif),
+    "lammps-data": (lammps_data.SIGNATURE, lammps_data.read_lammps_data),
+    "extxyz": (extxyz.SIGNATURE, extxyz.read_extxyz),
+    "vasp": (vasp.SIGNATURE, vasp.read_vasp),
+}
+_OTHER_NAMES = {"xyz": "extxyz", "lammps-dump": "lammps-dump-text", "lammpstrj": "lammps-dump-text"}
+_OTHER_NAMES |= dict.fromkeys(("poscar", "contcar", "xdatcar", "vasp-xdatcar"), "vasp")
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+
+
+def _opened(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        start = file.read(6)
+    return next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), open)(path, "rb")
+
+
+def _content(file: IO[bytes]) -> bytes:
+    blocks = []
+    while block := file.read(2**24):
+        blocks.append(block)
+        if len(blocks) * 2**24 > LARGEST_FILE:
+            raise ValueError(f"it unpacks to over {LARGEST_FILE >> 30} GiB, the limit")
+    return b"".join(blocks)
+
+
+def _read(system: System, path: Path, elements: Collection[str]) -> Atoms:
+    with _opened(path) as file:
+        start = file.read(2**16)
+        text = decode(start)
+        found = (name for name, (signature, _) in _READERS.items() if re.search(signature, text, re.MULTILINE))
+        kind = system.format or ("\0" not in text and next(found, None))
+        if not kind or _OTHER_NAMES.get(kind, kind) not in _READERS:
+            import ase.io  # Slow to import, and seldom needed.
+
+            kind = kind or ase.io.formats.filetype(str(path))
+            if _OTHER_NAMES.get(kind, kind) not in _READERS:
+                return ase.io.read(path, -1, kind, parallel=False, do_not_split_by_at_sign=True)
+        text = decode(start + _content(file))
+    if "\0" in text:
+        raise ValueError("it is not a text file")
+    return _READERS[_OTHER_NAMES.get(kind, kind)][1](text, Hints(system.species, system.units, elements))
+
+
+def read_structure(system: System, elements: Collection[str]) -> Atoms:
+    assert system.structure is not None
+    check_file(system.structure, "structure file", LARGEST_FILE)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _read(system, system.structure, elements)
+    except InputError:
+        raise
+    except Exception as error:  # Readers fail in every way that a file can be wrong.
+        reason = (
+            str(error) if isinstance(error, ValueError | OSError | RuntimeError) else f"{type(error).__name__} {error}"
+        )
+        if isinstance(error, StopIteration | EOFError):
+            reason = "it is truncated, or has fewer lines than its header says"
+        elif type(error).__name__ == "UnknownFileTypeError":
+            reason = "its format is unknown; give ASE's name for it in system.format"
+        raise InputError(f"cannot read structure file {system.structure}: {' '.join(reason[:200].split())}") from None
+
+
+def load_atoms(system: System, elements: Collection[str], atoms: Atoms | None = None) -> Atoms:
+    """One copy of the cell, with `arrays["free"]` for its constraints. Given `atoms` stand in for the file or crystal."""
+    if atoms is not None:
+        atoms = atoms.copy()
+    else:
+        atoms = build_crystal(system) if system.structure is None else read_structure(system, elements)
+    atoms.arrays["free"] = _free_coordinates(atoms)
+    atoms.set_constraint()
+    atoms.info["parmaze_notes"] = list(atoms.info.get("parmaze_notes", ()))
+    note_charges(atoms, atoms.get_initial_charges(), "charges")
+    if system.structure is not None:  # ASE's builders give iron a moment unasked.
+        note_charges(atoms, atoms.get_initial_magnetic_moments(), "magnetic moments")
+    return atoms
+
+
+def _motion(constraint: Any, cell: Array) -> Array:
+    """Rows that span what the constraint leaves free."""
+    kind = type(constraint).__name__
+    if kind == "FixAtoms":
+        return np.zeros((0, 3))
+    if kind in ("FixCartesian", "FixScaled"):
+        return (cell if kind == "FixScaled" else np.eye(3))[~np.asarray(constraint.mask, bool)]
+    if kind in ("FixedLine", "FixedPlane"):
+        return constraint.dir[None] if kind == "FixedLine" else np.linalg.svd(constraint.dir[None])[2][1:]
+    raise ValueError("only atoms, or their x, y or z, can be fixed")
+
+
+def _free_coordinates(atoms: Atoms) -> Array:
+    free = atoms.arrays.get("free", np.ones((len(atoms), 3), bool))
+    for constraint in atoms.constraints:
+        try:
+            allowed = free_axes(_motion(constraint, atoms.cell.array))
+        except ValueError as error:
+            raise InputError(f"the structure has a {type(constraint).__name__} constraint; {error}") from None
+        free[constraint.index] &= allowed
+    return free

@@ -1,0 +1,41 @@
+"""All that defines a surface and how it is computed, with nothing left to be chosen."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from parmaze.arrays import Array, Shape
+from parmaze.functionals.shapes import Term
+from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.solvers.options import Options
+
+
+@dataclass(frozen=True)
+class Model:
+    counts: Mapping[str, int]
+    """The atoms of each element."""
+    numbers: Array
+    """The atomic numbers of this rank's own atoms."""
+    pseudopotentials: Mapping[str, Pseudopotential]
+    terms_at: Callable[[float], Sequence[Term]]
+    """From the electrons' k_B T."""
+    shape: Shape
+    temperature: float = 0.0
+    """The electrons' first."""
+    method: str = "newton"
+    options: Options = field(default_factory=Options)
+    variable: str = "sqrt-density"
+    may_take_root: bool = False
+    """Whether a solve that fails in n may go on in √n."""
+    vacuum: bool = False
+    structure_factor: str = "exact"
+    decomposition: str = "auto"
+    exchange: str = "auto"
+    planning: str = "estimate"
+    lean: bool = False
+    """Whether to save memory by looking kernels up at each use."""
+    advice: str = ""
+    """What to tell the user if a solve runs away."""
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return self.terms_at(self.temperature)
