@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array, Shape
-from parmaze.driver.cutoff import PROMISED, TOLERATED, WRONG, GridError
+from parmaze.driver.cutoff import DISORDER, PROMISED, TOLERATED, WRONG, GridError
 from parmaze.errors import InputError
 from parmaze.grid.layout import fastest_shape, largest_wave_number, shape_for_cutoff
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -95,7 +95,7 @@ def choose_grid(
         shape = _automatic(cell, estimate, potentials)
     else:
         cutoff, shape = _DEFAULT_CUTOFF, shape_for_cutoff(cell, _check_length(cell, _DEFAULT_CUTOFF))
-        if (error := estimate.on(cell, shape)) > WRONG:
+        if (error := estimate.on(cell, shape)) > WRONG * DISORDER:  # Only what is surely wrong loses its grid.
             cutoff, shape = "auto", _automatic(cell, estimate, potentials)
             warnings.append(
                 f'at the default cutoff of 10 Ha forces would be {_off_by(error)}, so grid.cutoff = "auto" is used; '

@@ -27,11 +27,12 @@ from parmaze.units import ANGSTROM, EV
 
 # Force errors: that `auto` promises, that gets a warning, and that makes a default grid's result wrong.
 PROMISED, TOLERATED, WRONG = (error * EV / ANGSTROM for error in (1e-3, 5e-3, 0.1))
-# `auto` aims this far below its promise, since atoms in a liquid come nearer than in the probe.
-_MARGIN = 0.3
-_RUNG, _LOOK_AHEAD = 2 ** (1 / 16), 3
-_COARSEST, _MOST_POINTS = 1.5, 63
-_SCALE = (1.0, 1.0)
+# In disordered cells the largest error is about this many times the probe's, and at worst three times more again.
+DISORDER, _MARGIN = 1.6, 0.33
+_RUNG, _LOOK_AHEAD, _STRIDE = 2 ** (1 / 16), 3, 6
+_COARSEST, _FINEST = 1.5, 60.0
+# Odd, so that there is no Nyquist plane, and quick to transform. Past the last, the cell shrinks around the core.
+_POINTS = (5, 7, 9, 11, 13, 15, 21, 25, 27)
 
 
 class Probe:
@@ -44,13 +45,13 @@ class Probe:
         self._terms = [term for term in terms if term.name != NONLOCAL]
         self._side = radius * (4 * math.pi / 3) ** (1 / 3)
         self._errors: dict[int, float] = {}
-        self.finest = min(potential.largest_q, math.pi * _MOST_POINTS / min(self._side, 3.0))
+        self.finest = min(potential.largest_q, _FINEST * max(1, 2 / self._side))
 
     def _solve(self, q: float) -> tuple[float, float]:
         """The atom's force, and the density at the grid's point beside it."""
-        points = min(max(2 * round((self._side * q / math.pi - 1) / 2) + 1, 5), _MOST_POINTS)
+        points = min(_POINTS, key=lambda n: abs(math.log(n * math.pi / (self._side * q))))
         cell, numbers = np.eye(3) * points * math.pi / q, np.array([atomic_numbers[self._element]])
-        options, potentials = Options(tolerance=1e-7, predictor=1), {self._element: self._potential}
+        options, potentials = Options(tolerance=1e-6, predictor=1), {self._element: self._potential}
         model = Model(
             {self._element: 1},
             numbers,
@@ -80,7 +81,7 @@ class Probe:
         if index not in self._errors:
             q = _RUNG**index
             force, density = self._solve(q)
-            self._errors[index] = _SCALE[0] * force + _SCALE[1] * self._neighbours(q, density)
+            self._errors[index] = DISORDER * (force + self._neighbours(q, density))
         return self._errors[index]
 
     def _envelope(self, index: int) -> float:
@@ -97,7 +98,9 @@ class Probe:
         """The least q from which the error stays within the limit, or else the finest that there is."""
         first, last = math.floor(math.log(_COARSEST, _RUNG)), math.floor(math.log(self.finest, _RUNG))
         # The costly fine probes are reached in strides, and only the last stride is walked.
-        index = next(i for i in count(first, 4) if i >= last or (self._rung(i) <= limit and self._envelope(i) <= limit))
+        index = next(
+            i for i in count(first, _STRIDE) if i >= last or (self._rung(i) <= limit and self._envelope(i) <= limit)
+        )
         if index >= last and self._rung(index := last) > limit:
             return self.finest
         while index > first and self._rung(index - 1) <= limit:
@@ -115,8 +118,9 @@ class GridError:
 
     def on(self, cell: Array, shape: Sequence[int]) -> float:
         """The largest error in a component of a force."""
-        odd = np.array(shape) - 1 + np.array(shape) % 2  # The ions have no part on a Nyquist plane.
-        q = float(np.min(math.pi * odd / np.linalg.norm(cell, axis=1)))
+        # The ions have no part on a Nyquist plane, though the density has.
+        points = np.array(shape) - 0.5 * (1 - np.array(shape) % 2)
+        q = float(np.min(math.pi * points / np.linalg.norm(cell, axis=1)))
         return max(probe.error(q) for probe in self.probes.values())
 
     def sufficient(self) -> float:

@@ -22,7 +22,7 @@ from parmaze.grid.grid import Grid
 from parmaze.grid.radial import Radial, convolve, radial_bytes, strained_overlap
 from parmaze.radial import Kernel, Profile
 
-RANK = 14
+RANK = 20
 # In 1/bohr, about 2k_F of a metal or a semiconductor. The factors are most accurate near it.
 _MIDDLE = 2.0
 _INTERVALS = 256
@@ -40,8 +40,9 @@ def factorise(profile: Profile) -> tuple[Array, list[Kernel]]:
 
     values = profile.function(unbounded(y) / unbounded(z)[:, None])
     values[:, 0] = profile.function(np.zeros(1))
-    # The density has little weight at large q. Ξ lies mostly between 0.7 and 4.
-    by_z, by_y = 0.003 + (z * (1 - z) * 4) ** 8, (0.003 + (1 - y * y) ** 3) * np.minimum(1, 0.01 + 8 * y)
+    # The fit is weighted towards the scales of bulk matter, and the waves that carry its density.
+    by_z = 0.01 + 1 / (1 + (2 * np.log(unbounded(z) / _MIDDLE)) ** 8)
+    by_y = (0.001 + 1 / (1 + (unbounded(y) / 2.5) ** 4)) * np.minimum(1, 0.02 + unbounded(y))
     left, singular, right = np.linalg.svd(by_z[:, None] * values * by_y, full_matrices=False)
     u, v = left[:, :RANK] / by_z[:, None], singular[:RANK, None] * right[:RANK] / by_y
     pieces = np.ascontiguousarray(CubicSpline(z * _INTERVALS, u).c[::-1].T)

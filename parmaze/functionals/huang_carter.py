@@ -2,7 +2,7 @@
 
 E = 24π² C_TF ∫ n^(8/3−β) Ξ⁻³ [ω(q/Ξ) ∗ n^β], with Ξ = 2k_F F(s). Lindhard's response requires
 β x ω′ = (5 − 3β) β ω − (5/3) G(x), whose free solution grows with x, so it is integrated inward.
-F = 1 + λ|∇n|²/n^(8/3) in HC. In revHC, β = 2/3 and F = 1 + 0.45s²/(1 + 0.1s²).
+F = 1 + λ|∇n|²/n^(8/3) in HC. In revHC, β = 2/3 and F = 1 + 0.45s²/(1 + bs²), with b = 0.1.
 """
 
 import math
@@ -21,6 +21,7 @@ from parmaze.radial import Profile
 
 LAMBDA = Parameter("hc_lambda", Number("non-negative", 10), "The λ of the kernel's scale", 0.01177)
 BETA = Parameter("beta", Number(most=3), "Exponent", 0.7143)
+SATURATION = Parameter("revhc_b", Number("non-negative", 100), "The b of the kernel's scale. DFTpy 2.2.0 has 4.5", 0.1)
 REVISED_BETA = BETA._replace(default=2 / 3)
 
 
@@ -49,6 +50,6 @@ HC = Kinetic(
     (TF_WEIGHT, LAMBDA, BETA),
 )
 REVHC = Kinetic(
-    lambda given: _terms(given, given[REVISED_BETA], lambda s2: 1 + 0.45 * s2 / (1 + 0.1 * s2)),
-    (TF_WEIGHT, REVISED_BETA),
+    lambda given: _terms(given, given[REVISED_BETA], lambda s2: 1 + 0.45 * s2 / (1 + given[SATURATION] * s2)),
+    (TF_WEIGHT, REVISED_BETA, SATURATION),
 )
