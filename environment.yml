@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - ase>=3.23
+  - freud>=3.0
   - gemmi>=0.6.4
   - h5py>=3.10
   - llvmlite

@@ -2,81 +2,177 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parmaze.analysis import thermodynamics
 from parmaze.analysis.findings import Findings
+from parmaze.analysis.order import add_melting_point, add_order
 from parmaze.analysis.plots import TITLES, plot
 from parmaze.analysis.report import as_html
+from parmaze.analysis.scales import flight_time
+from parmaze.analysis.spans import Span, read_spans
+from parmaze.analysis.statistics import LEAST_ROWS, unsettled
 from parmaze.analysis.structure import add_pair_distribution, add_structure_factor
-from parmaze.analysis.transport import add_transport
+from parmaze.analysis.transport import add_transport, even_frames
+from parmaze.analysis.viscosity import add_viscosity, correct_diffusion
+from parmaze.analysis.waves import add_waves
 from parmaze.errors import InputError
 from parmaze.io.files import replacing, writing
-from parmaze.io.folder import ANALYSIS, SUMMARY, THERMO, TRAJECTORY, check_writable, read_summary
+from parmaze.io.folder import ANALYSIS, SUMMARY, TRAJECTORY, check_writable
 from parmaze.io.frames import Frames
-from parmaze.io.table import read_table
 from parmaze.kinds import TIME, Quantity
 from parmaze.units import FS
 
+# The default window is this many fs, or in a hot plasma this many flights from an atom to the next.
+_WINDOW, _FLIGHTS = 2000.0, 40
+_OF_FRAMES = ("rdf", "structure_factor", "vacf", "diffusion_cm2_per_s", "crystalline_fraction", "phase")
 
-def analyze_run(directory: Path, skip: float = 0.0, window: float | None = None) -> Findings:
-    """Times are in fs."""
-    if not (directory / THERMO).is_file():
-        raise InputError(f"{directory} is not a run's folder: it has no {THERMO}")
-    table = read_table(directory / THERMO, thermodynamics.COLUMNS)
-    kept = table["time_fs"] >= skip * (1 - 1e-12)
-    if not kept.any():
-        end = f"ends at {table['time_fs'][-1]:g} fs, before --skip" if len(kept) else "has no steps yet"
-        raise InputError(f"the run in {directory} {end}")
-    table = {name: column[kept] for name, column in table.items()}
-    frames = Frames(directory / TRAJECTORY, skip) if (directory / TRAJECTORY).exists() else None
-    atoms = read_summary(directory).get("atoms") if frames is None else frames.atoms
+
+class Choices(NamedTuple):
+    """Times are in fs. None leaves the choice to the analysis."""
+
+    skip: float | None = None
+    window: float | None = None
+    axis: int | None = None
+
+
+def _settled(span: Span, skip: float | None) -> Span:
+    """`skip` counts from the start of a stage."""
+    if skip is not None:
+        start = span.times[0] - (span.times[1] - span.times[0]) if span.number > 1 and len(span.times) > 1 else 0.0
+        return span.rows(span.times >= (start + skip) * (1 - 1e-12))
+    if span.ramps or len(span.times) < LEAST_ROWS:
+        return span
+    watched = [span.table[name] for name in ("potential_eV", "temperature_K", "volume_A3") if name in span.table]
+    return span.rows(slice(max(map(unsettled, watched)), None))
+
+
+def _what_ran(span: Span) -> dict[str, Any]:
+    summary, given = span.summary, span.summary.get("input", {})
+    functional, cutoff = given.get("functional", {}), summary.get("cutoff_Ha")
+    names = [*np.atleast_1d(functional.get("kinetic", "perrot")), *np.atleast_1d(functional.get("xc", []))]
+    potentials = summary.get("potentials") or {
+        element: {"name": entry.get("file")} for element, entry in given.get("pseudopotentials", {}).items()
+    }
+    return {
+        "formula": summary.get("formula"),
+        "potentials": {element: Path(str(entry["name"])).name for element, entry in potentials.items()},
+        "functional": " + ".join(names) if functional else None,
+        "electron_temperature": functional.get("temperature"),
+        "cutoff": f"{cutoff:.3g} Ha" if cutoff else given.get("grid", {}).get("cutoff"),
+        "shape": summary.get("shape"),
+        "ensemble": span.ensemble,
+        "timestep": span.dynamics.get("timestep"),
+        "targets": {key: span.dynamics.get(key) for key in ("temperature", "pressure") if span.controls(key)},
+        "warnings": summary.get("warnings", []),
+    }
+
+
+def _add_from_frames(findings: Findings, span: Span, frames: Frames, choices: Choices) -> None:
+    add_pair_distribution(findings, frames)
+    add_structure_factor(findings, frames)
+    add_order(findings, frames, choices.axis)
+    window = min(_WINDOW, _FLIGHTS * flight_time(frames, findings.numbers["temperature_K"]))
+    first, lags = even_frames(findings, frames, choices.window, window)
+    if lags and add_transport(findings, frames, first, lags) and not span.summary.get("vacuum"):
+        add_waves(findings, frames, first, lags)
+
+
+def analyze_span(whole: Span, choices: Choices) -> Findings | None:
+    """None if it ends before the time to skip."""
+    span, path = _settled(whole, choices.skip), whole.directory / TRAJECTORY
+    if not len(span.times):
+        return None
+    frames = Frames(path, span.times[0], span.times[-1]) if path.exists() else None
+    atoms = span.summary.get("atoms") if frames is None else frames.atoms
     if not isinstance(atoms, int):
-        raise InputError(f"{directory} has neither {TRAJECTORY} nor {SUMMARY}, so its number of atoms is unknown")
+        raise InputError(f"{span.directory} has neither {TRAJECTORY} nor {SUMMARY}, so its number of atoms is unknown")
 
-    duration = float(table["time_fs"][-1] - table["time_fs"][0]) / 1e3
-    findings = Findings(
-        {"directory": str(directory), "atoms": atoms, "duration_ps": duration, "frames": len(frames or ())}
-    )
-    thermodynamics.add_thermodynamics(findings, table, atoms)
+    skipped, duration = float(span.times[0] - whole.times[0]) / 1e3, float(span.times[-1] - span.times[0]) / 1e3
+    findings = Findings({"directory": str(span.directory), "stage": span.name, "atoms": atoms} | _what_ran(span))
+    findings.numbers |= {"skipped_ps": skipped, "duration_ps": duration, "frames": len(frames or ())}
+    findings.numbers |= dict.fromkeys((*_OF_FRAMES, "sound_speed_m_per_s", "sound_speed_m_per_s_error"))
+    if skipped and choices.skip is None:
+        findings.notes.append(
+            f"The first {skipped:.3g} ps had not settled, and are left out; --skip sets another time."
+        )
+    mass = span.summary.get("mass_u") if frames is None else float(frames.masses.sum())
+    volume = abs(float(np.linalg.det(frames.cells[-1]))) if frames else span.summary.get("volume_A3")
+    thermodynamics.add_means(findings, span, atoms, mass, volume)
+    thermodynamics.add_history(findings, span, atoms)
     if frames:
-        add_pair_distribution(findings, frames)
-        add_structure_factor(findings, frames)
-        add_transport(findings, frames, window)
+        _add_from_frames(findings, span, frames, choices)
     else:
-        findings.numbers |= dict.fromkeys(("rdf", "structure_factor", "vacf", "diffusion_cm2_per_s"))
         findings.notes.append("There are no frames, so no structure or transport; see output.trajectory_every.")
+    thermodynamics.add_responses(findings, span, atoms)
+    add_viscosity(findings, span)
+    add_melting_point(findings, span)
+    if frames:
+        correct_diffusion(findings, span, frames.cells.mean(axis=0))
     return findings
 
 
-def _femtoseconds(option: str, text: str) -> float:
+def analyze_run(directory: Path, choices: Choices = Choices(), stage: str | None = None) -> list[Findings]:  # noqa: B008
+    """One for each stage."""
+    spans = read_spans(directory, stage)
+    found = [findings for span in spans if (findings := analyze_span(span, choices))]
+    if not found:
+        what = "every stage of the run" if len(spans) > 1 else f"stage '{stage}' of the run" if stage else "the run"
+        raise InputError(f"{what} in {directory} ends before --skip, at {spans[-1].times[-1]:g} fs")
+    return found
+
+
+def _femtoseconds(option: str, text: str | None) -> float | None:
     try:
-        return Quantity(TIME.units, True, "non-negative").parse(text) / FS
+        return None if text is None else Quantity(TIME.units, True, "non-negative").parse(text) / FS
     except ValueError as error:
         raise InputError(f"{option} {text}: {error}") from None
 
 
-def analyze(directories: Sequence[Path], skip: str, window: str | None, output: Path | None) -> dict[str, Any]:
-    """Returns the first run's numbers, with those of every run under "runs"."""
-    times = _femtoseconds("--skip", skip), _femtoseconds("--window", window or "0") or None
-    output = output or directories[0] / ANALYSIS
-    check_writable(output, "--output")
-    runs = {str(directory): analyze_run(directory, *times) for directory in directories}
+def _write_tables(output: Path, runs: list[list[Findings]]) -> None:
+    """A run's last stage has the plain names."""
     with writing(output):
         output.mkdir(parents=True, exist_ok=True)
         for name in TITLES:  # An earlier analysis may have had a quantity that this one lacks.
-            for stale in (output / f"{name}.png", output / f"{name}.csv", *output.glob(f"{name}.run[0-9]*.csv")):
-                stale.unlink(missing_ok=True)
-    for number, findings in enumerate(runs.values(), 1):
-        for name, table in findings.tables.items():
-            with replacing(output / (f"{name}.run{number}.csv" if number > 1 else f"{name}.csv")) as draft:
-                np.savetxt(
-                    draft, np.column_stack(list(table.values())), "%.10g", ",", header=",".join(table), comments=""
-                )
-    figures = {name: path for name in TITLES if plot(name, runs, path := output / f"{name}.png")}
-    numbers = [findings.numbers | {"notes": findings.notes} for findings in runs.values()]
+            for ending in ("png", "csv", "run[0-9]*.csv", "stage[0-9]*.csv"):
+                for stale in output.glob(f"{name}.{ending}"):
+                    stale.unlink()
+    for number, stages in enumerate(runs, 1):
+        for index, findings in enumerate(stages, 1):
+            label = f".run{number}" * (number > 1) + f".stage{index}" * (index < len(stages))
+            for name, table in findings.tables.items():
+                with replacing(output / f"{name}{label}.csv") as draft:
+                    np.savetxt(
+                        draft, np.column_stack([*table.values()]), "%.10g", ",", header=",".join(table), comments=""
+                    )
+
+
+def analyze(
+    directories: Sequence[Path],
+    skip: str | None,
+    window: str | None,
+    output: Path | None,
+    stage: str | None = None,
+    axis: str | None = None,
+) -> dict[str, Any]:
+    """Returns the numbers of the first run's last stage, with every stage's under "stages" and every run's under "runs"."""
+    choices = Choices(
+        _femtoseconds("--skip", skip), _femtoseconds("--window", window) or None, "xyz".index(axis) if axis else None
+    )
+    output = output or directories[0] / ANALYSIS
+    check_writable(output, "--output")
+    runs = [analyze_run(directory, choices, stage) for directory in dict.fromkeys(directories)]
+    _write_tables(output, runs)
+    curves = {
+        " ".join([one.numbers["directory"]] * (len(runs) > 1) + [one.numbers["stage"]] * (len(stages) > 1)): one
+        for stages in runs
+        for one in stages
+    }
+    figures = {name: path for name in TITLES if plot(name, curves, path := output / f"{name}.png")}
+    stages = [[findings.numbers | {"notes": findings.notes} for findings in run] for run in runs]
+    numbers = [run[-1] | {"stages": run} for run in stages]
     with replacing(output / "report.html") as draft:
         draft.write_text(as_html(numbers, figures), encoding="utf-8", errors="replace")
     return numbers[0] | {"runs": numbers, "report": str(output / "report.html")}

@@ -1,9 +1,7 @@
-"""What the analysis of one run yields."""
+"""What the analysis of one run, or of one stage, yields."""
 
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from parmaze.arrays import Array
 
@@ -15,7 +13,9 @@ class Findings:
     tables: dict[str, dict[str, Array]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def give(self, key: str, value: float | None, error: float | None) -> None:
+        self.numbers |= {key: value, f"{key}_error": error}
 
-def mean_and_error(blocks: Array | list[float]) -> tuple[float, float]:
-    """The mean of independent blocks, and its standard error."""
-    return float(np.mean(blocks)), float(np.std(blocks, ddof=1) / np.sqrt(len(blocks)))
+    def refuse(self, key: str, note: str | None = None) -> None:
+        self.give(key, None, None)
+        self.notes += [note] if note else []

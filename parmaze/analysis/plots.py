@@ -28,6 +28,13 @@ _LABELS = {
     "running_D_cm2_per_s": "running Green-Kubo D (cm²/s)",
     "states_per_THz": "density of states (1/THz)",
     "msd_A2": "mean squared displacement (Å²)",
+    "stress_correlation": "shear stress autocorrelation",
+    "running_viscosity_mPa_s": "running Green-Kubo η (mPa·s)",
+    "F": "F(k,t)",
+    "S_ps": "S(k,ω) (ps)",
+    "place_A": "place along the axis (Å)",
+    "atoms_per_A3": "density (atoms/Å³)",
+    "crystalline_fraction": "crystalline fraction",
 }
 TITLES = {
     "energy": "Energy and temperature",
@@ -36,8 +43,15 @@ TITLES = {
     "vacf": "Velocity autocorrelation",
     "spectrum": "Vibrational spectrum",
     "msd": "Mean squared displacement",
+    "viscosity": "Shear viscosity",
+    "scattering": "Intermediate scattering function",
+    "dynamic_structure_factor": "Dynamic structure factor",
+    "order": "Crystalline fraction",
+    "profile": "Profiles",
 }
 _MOST_POINTS = 5000
+# These have a column for each k, and so no room for a second run.
+_BY_WAVE = {"scattering": "F", "dynamic_structure_factor": "S_ps"}
 
 
 def new_figure(panels: int, columns: int = 3) -> tuple[Figure, list[Any]]:
@@ -61,6 +75,8 @@ def plot(name: str, runs: Mapping[str, Findings], path: Path) -> bool:
     if not tables:
         return False
     abscissa, *quantities = dict.fromkeys(column for table in tables.values() for column in table if column in _LABELS)
+    if name in _BY_WAVE:
+        tables, quantities = dict([tables.popitem()]), [_BY_WAVE[name]]
     figure, axes = new_figure(len(quantities))
     for panel, quantity in zip(axes, quantities, strict=True):
         lines, labels = [], []
@@ -69,13 +85,18 @@ def plot(name: str, runs: Mapping[str, Findings], path: Path) -> bool:
             stride = -(-len(x) // _MOST_POINTS)
             for column in (c for c in table if c == quantity or c.startswith(f"{quantity}_")):
                 part = column.removeprefix(quantity).strip("_")
-                lines += panel.plot(x[::stride], table[column][::stride], "--" if part else "-", linewidth=1.1)
-                labels.append(" ".join([label] * (len(runs) > 1) + [part]).strip() or "all")
+                style = "--" if part and name not in _BY_WAVE else "-"
+                lines += panel.plot(x[::stride], table[column][::stride], style, linewidth=1.1)
+                labels.append(f"{label} {part.replace('_per_A', ' /Å')}".strip() or "all")
         panel.set(xlabel=_LABELS[abscissa], ylabel=_LABELS[quantity])
         panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
         if name == "spectrum":
             ends = [t[abscissa][np.flatnonzero(t[quantity] > 0.01 * t[quantity].max())[-1]] for t in tables.values()]
             panel.set_xlim(0, 1.2 * max(ends) or None)
+        if quantity == "crystalline_fraction":
+            panel.set_ylim(-0.03, 1.03)
+        if name in _BY_WAVE:
+            panel.set_yscale("symlog", linthresh=0.03 * min(np.abs(line.get_ydata()).max() for line in lines) or 1)
         if len(lines) > 1 or len(runs) > 1:
             for text in panel.legend(lines, [" " + label for label in labels], fontsize=8).get_texts():
                 text.set_parse_math(False)  # A folder's name is text, whatever dollar signs it holds.

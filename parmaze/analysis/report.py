@@ -1,7 +1,7 @@
 """The numbers of an analysis in words, for a terminal and as one self-contained page."""
 
 import base64
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -12,23 +12,55 @@ _STYLE = (
     "body{font:15px/1.5 system-ui,sans-serif;max-width:75em;margin:2em auto;padding:0 1em}img{max-width:100%}"
     "th,td{text-align:left;padding:.15em 1.5em .15em 0}th{font-weight:normal;color:#555}"
 )
+_OF_THE_STATE = (
+    ("melting_point_K", "melting point", ".1f", "K"),
+    ("temperature_K", "temperature", ".6g", "K"),
+    ("pressure_GPa", "pressure", ".5g", "GPa"),
+    ("volume_A3", "volume", ".6g", "Å³"),
+    ("density_g_per_cm3", "density", ".5g", "g/cm³"),
+    ("energy_eV_per_atom", "energy", ".4f", "eV/atom"),
+    ("enthalpy_eV_per_atom", "enthalpy", ".4f", "eV/atom"),
+    ("heat_capacity_kB_per_atom", "heat capacity", ".3g", "k_B/atom, at constant {heat_capacity_at_constant}"),
+    ("compressibility_per_GPa", "compressibility", ".3g", "/GPa"),
+)
+_OF_THE_FLOW = (
+    ("viscosity_mPa_s", "viscosity", ".3g", "mPa·s"),
+    ("sound_speed_m_per_s", "speed of sound", ".4g", "m/s, at k = {sound_at_per_A:.2f} /Å"),
+)
 
 
 def _with_error(numbers: Mapping[str, Any], key: str, form: str) -> str:
     error = numbers[f"{key}_error"]
-    return f"{numbers[key]:{form}}" + ("" if error is None else f" ± {error:.2g}")
+    return f"{numbers[key]:{form}}" + (
+        "" if not error else f" ± {error:.{2 if error < 99 else 0}{'g' if error < 99 else 'f'}}"
+    )
+
+
+def _what_ran(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if numbers["functional"]:
+        potentials = ", ".join(f"{element} {name}" for element, name in numbers["potentials"].items())
+        hot = f", electrons at {numbers['electron_temperature']}" * bool(numbers["electron_temperature"])
+        yield "system", f"{numbers['formula'] or ''} with {potentials}".strip()
+        yield "functional", numbers["functional"] + hot.replace("at ions", "at the thermostat's target")
+        yield "grid", ", ".join(filter(None, [numbers["cutoff"], "×".join(map(str, numbers["shape"] or ()))]))
+    yield from (("warning", text) for text in numbers["warnings"])
+
+
+def _means(numbers: Mapping[str, Any], entries: Sequence[tuple[str, str, str, str]]) -> Iterator[tuple[str, str]]:
+    for key, name, form, unit in entries:
+        if numbers.get(key) is not None:
+            yield name, f"{_with_error(numbers, key, form)} {unit.format(**numbers)}"
 
 
 def rows(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """A name and a value for each thing that the run could give."""
+    """A name and a value for each thing that a stage could give."""
+    if numbers["ensemble"]:
+        targets = [" to ".join(ends) if isinstance(ends, list) else ends for ends in numbers["targets"].values()]
+        yield "ensemble", ", ".join([numbers["ensemble"], *targets, f"steps of {numbers['timestep']}"])
     yield "analysed", f"{numbers['atoms']} atoms, {numbers['duration_ps']:g} ps, {numbers['frames']} frames"
-    for key, name, unit in (
-        ("temperature_K", "temperature", "K"),
-        ("pressure_GPa", "pressure", "GPa"),
-        ("volume_A3", "volume", "Å³"),
-    ):
-        if key in numbers:
-            yield name, f"{_with_error(numbers, key, '.5g')} {unit}"
+    if numbers["phase"]:
+        yield "phase", f"{numbers['phase']}, {numbers['crystalline_fraction']:.0%} crystalline"
+    yield from _means(numbers, _OF_THE_STATE)
     if numbers["drift_eV_per_atom_ps"] is not None:
         yield "drift", f"{numbers['drift_eV_per_atom_ps']:.2g} eV/atom/ps"
     if rdf := numbers.get("rdf"):
@@ -45,16 +77,25 @@ def rows(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "VACF", f"minimum of {vacf['minimum']:.2f} at {vacf['minimum_fs']:g} fs"
     if diffusion := numbers.get("diffusion_cm2_per_s"):
         for element, estimates in {"": diffusion, **diffusion["by_element"]}.items():
-            for key, name in (("green_kubo", "Green-Kubo"), ("einstein", "Einstein")):
-                if estimates[key] is not None:
+            for key, name in (("green_kubo", "Green-Kubo"), ("einstein", "Einstein"), ("infinite", "infinite cell")):
+                if estimates.get(key) is not None:
                     yield f"D, {name} {element}", f"{_with_error(estimates, key, '.2e')} cm²/s"
+    yield from _means(numbers, _OF_THE_FLOW)
+
+
+def _sections(run: Mapping[str, Any]) -> Iterator[tuple[str, list[tuple[str, str]], list[str]]]:
+    """A heading, rows and notes: for the run, and for each of its stages."""
+    if run["stage"] is None:
+        yield run["directory"], [*_what_ran(run), *rows(run)], run["notes"]
+    else:
+        yield run["directory"], list(_what_ran(run)), []
+        yield from ((f"stage {stage['stage']}", list(rows(stage)), stage["notes"]) for stage in run["stages"])
 
 
 def as_text(result: Mapping[str, Any]) -> str:
     lines = []
-    for run in result["runs"]:
-        lines += [run["directory"], *(f"  {name:<18}{value}" for name, value in rows(run))]
-        lines += [f"  note: {note}" for note in run["notes"]]
+    for heading, entries, notes in (section for run in result["runs"] for section in _sections(run)):
+        lines += [heading, *(f"  {name:<18}{value}" for name, value in entries), *(f"  note: {n}" for n in notes)]
     return "\n".join(
         [*lines, f"the plots and tables are in {Path(result['report']).parent}", f"the report is {result['report']}"]
     )
@@ -65,10 +106,10 @@ def as_html(runs: list[dict[str, Any]], figures: Mapping[str, Path]) -> str:
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>parmaze analysis</title><style>{_STYLE}</style>'
     ]
     parts.append("<h1>parmaze analysis</h1>")
-    for run in runs:
-        cells = "".join(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows(run))
-        notes = "".join(f"<li>{escape(note)}</li>" for note in run["notes"])
-        parts.append(f"<h2>{escape(run['directory'])}</h2><table>{cells}</table><ul>{notes}</ul>")
+    for heading, entries, notes in (section for run in runs for section in _sections(run)):
+        cells = "".join(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in entries)
+        items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+        parts.append(f"<h2>{escape(heading)}</h2><table>{cells}</table><ul>{items}</ul>")
     for name, path in figures.items():
         parts.append(
             f'<p><img alt="{TITLES[name]}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'

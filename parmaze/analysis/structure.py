@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parmaze.analysis.findings import Findings
+from parmaze.analysis.scales import shrinkage
 from parmaze.arrays import Array
 from parmaze.io.frames import Frames
 from parmaze.ions.neighbours import cell_heights, count_distances, make_bins
@@ -49,8 +50,11 @@ def _first_shell(r: Array, g: Array, neighbours: Array, pairs: Array) -> dict[st
 
 
 def add_pair_distribution(findings: Findings, frames: Frames) -> None:
-    reach = min(_FARTHEST, min(cell_heights(frames.cells[i]).min() for i in frames.sample(_MOST_FRAMES)) / 2)
-    edges = _SHELL * np.arange(max(int(reach / _SHELL), 1) + 1)
+    shell_width = _SHELL * shrinkage(frames)
+    reach = min(
+        _FARTHEST * shrinkage(frames), min(cell_heights(frames.cells[i]).min() for i in frames.sample(_MOST_FRAMES)) / 2
+    )
+    edges = shell_width * np.arange(max(int(reach / shell_width), 1) + 1)
     r, shells = (edges[1:] + edges[:-1]) / 2, 4 * np.pi / 3 * np.diff(edges**3)
     counts = np.zeros((len(frames.elements), len(frames.elements), len(r)), np.int64)
     inverse_volumes = []
@@ -78,26 +82,26 @@ def add_pair_distribution(findings: Findings, frames: Frames) -> None:
     if shell["coordination"] is None:
         findings.notes.append(
             f"g(r) shows no clear first shell within {edges[-1]:.1f} Å, so there is no coordination number: "
-            "the cell is too small, or there are too few frames."
+            "the fluid has none, the cell is too small, or there are too few frames."
         )
 
 
 def _direct_sum(frames: Frames) -> tuple[Array, Array]:
     """|Σ exp(ik·R)|²/N, averaged over the reciprocal lattice in shells."""
-    shells = int(_LARGEST_K / _K_SHELL)
+    shells, largest, width = int(_LARGEST_K / _K_SHELL), _LARGEST_K / shrinkage(frames), _K_SHELL / shrinkage(frames)
     sums = np.zeros((3, shells))
     for positions, cell in _sampled(frames, min(_MOST_K_FRAMES, 5_000_000 // frames.atoms**2 + 20)):
         reciprocal = 2 * np.pi * np.linalg.inv(cell).T
-        reach = (_LARGEST_K * np.linalg.norm(cell, axis=1) / (2 * np.pi)).astype(int)
+        reach = (largest * np.linalg.norm(cell, axis=1) / (2 * np.pi)).astype(int)
         indices = [np.arange(-reach[0], reach[0] + 1), np.arange(-reach[1], reach[1] + 1), np.arange(reach[2] + 1)]
         x, y, z = (np.exp(1j * np.outer(index, positions @ b)) for index, b in zip(indices, reciprocal, strict=True))
         in_plane = indices[0][:, None, None] * reciprocal[0] + indices[1][:, None] * reciprocal[1]
         for index, phases in zip(indices[2], z, strict=True):
             k = np.linalg.norm(in_plane + index * reciprocal[2], axis=2)
-            inside = (k > 0) & (k < _LARGEST_K)
+            inside = (k > 0) & (k < largest)
             values = np.abs((x * phases) @ y.T)[inside] ** 2 / frames.atoms
             for total, weights in zip(sums, (None, k[inside], values), strict=True):
-                total += (2 if index else 1) * np.bincount((k[inside] / _K_SHELL).astype(int), weights, shells)[:shells]
+                total += (2 if index else 1) * np.bincount((k[inside] / width).astype(int), weights, shells)[:shells]
     filled = sums[0] > 0
     return sums[1, filled] / sums[0, filled], sums[2, filled] / sums[0, filled]
 
@@ -108,9 +112,11 @@ def add_structure_factor(findings: Findings, frames: Frames) -> None:
         k, s = _direct_sum(frames)
     else:
         r, g = findings.tables["rdf"]["r_A"], findings.tables["rdf"]["g"]
-        k = np.arange(2 * np.pi / r[-1], _LARGEST_K, _K_SHELL)
+        k = np.arange(2 * np.pi / r[-1], _LARGEST_K / shrinkage(frames), _K_SHELL / shrinkage(frames))
         density = frames.atoms * np.mean(1 / np.abs(np.linalg.det(frames.cells)))
-        s = 1 + 4 * np.pi * density * _SHELL * np.sinc(np.outer(k, r) / np.pi) @ (r * r * (g - 1) * np.sinc(r / r[-1]))
+        s = 1 + 4 * np.pi * density * 2 * r[0] * np.sinc(np.outer(k, r) / np.pi) @ (
+            r * r * (g - 1) * np.sinc(r / r[-1])
+        )
         findings.notes.append(
             f"S(k) is the transform of g(r) under Lorch's window of {r[-1]:.0f} Å, which lowers peaks and widens "
             f"them by about {2 * np.pi / r[-1]:.1f} /Å."

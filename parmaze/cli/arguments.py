@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
         "--skip", metavar="TIME", help="leave out this much equilibration, as in '10 ps' (default: as much as is found)"
     )
     analyze.add_argument("--window", metavar="TIME", help="longest lag of the time correlations (default: up to 2 ps)")
+    analyze.add_argument("--axis", choices=("x", "y", "z"), help="the cell's edge for profiles (default: the longest)")
     analyze.add_argument("--output", type=Path, metavar="FOLDER", help="default: analysis/ in the first run's folder")
 
     export = commands["export"]

@@ -124,7 +124,7 @@ def _analyze(context: Context) -> Result:
     from parmaze.analysis.report import as_text
 
     options = context.options
-    given = options.directories, options.skip, options.window, options.output, options.stage
+    given = options.directories, options.skip, options.window, options.output, options.stage, options.axis
     data = context.team.from_root(lambda: analyze(*given))
     return Result(data, as_text(data))
 

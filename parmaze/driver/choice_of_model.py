@@ -15,7 +15,7 @@ from parmaze.functionals import von_weizsacker
 from parmaze.functionals.advice import recommendation
 from parmaze.functionals.catalogue import KINETIC, XC, make_terms
 from parmaze.functionals.kinetic import Given
-from parmaze.functionals.shapes import Term, is_nonlocal
+from parmaze.functionals.shapes import Term, fermi_wave_number, is_nonlocal
 from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.potentials.read import read_pseudopotential
@@ -23,11 +23,11 @@ from parmaze.settings.schema import Settings
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.model import Model
 from parmaze.solvers.options import Options
-from parmaze.units import ANGSTROM
 
 _MOST_EXACT_ATOMS = 300
-# In a longer cell the Hartree term's stiffness at small G, which is diagonal only in n, slows √n down.
-_LONGEST_ROOT_CELL = 100 * ANGSTROM
+# In a longer cell the Hartree term's stiffness at small G, which is diagonal only in n, slows √n down. The length
+# is in units of 1/k_F, and is 100 Å in sodium and 52 Å in aluminium.
+_LONGEST_ROOT_CELL = 90.0
 _LARGE_GRID = 2**20
 Potentials = Mapping[str, Pseudopotential]
 TermsAt = Callable[[float], Sequence[Term]]
@@ -71,12 +71,14 @@ def choose_sums(settings: Settings, matter: Matter) -> str:
     return method if method != "auto" else "exact" if matter.count <= _MOST_EXACT_ATOMS else "mesh"
 
 
-def _choose_variable(settings: Settings, terms: Sequence[Term], matter: Matter) -> str:
+def _choose_variable(settings: Settings, terms: Sequence[Term], matter: Matter, electrons: float) -> str:
     solver = settings.solver
     if solver.variable != "auto":
         return solver.variable
     helps = SOLVERS[solver.method].prefers_root and any(term.name == von_weizsacker.NAME for term in terms)
-    small = np.linalg.norm(matter.cell, axis=1).max() < _LONGEST_ROOT_CELL
+    small = (
+        np.linalg.norm(matter.cell, axis=1).max() * fermi_wave_number(electrons / matter.volume) < _LONGEST_ROOT_CELL
+    )
     return "sqrt-density" if matter.vacuum or (helps and small) else "density"
 
 
@@ -124,7 +126,9 @@ def choose_model(
         "symmetric" if solver.method == "xl-bomd" else solver.predictor or SOLVERS[solver.method].default_predictor
     )
     history = solver.history or (8 if math.prod(shape) < _LARGE_GRID else 6)
-    variable = _choose_variable(settings, terms_at(temperature), matter)
+    variable = _choose_variable(
+        settings, terms_at(temperature), matter, given_of(settings, matter, potentials).electrons
+    )
     limits = solver.max_iterations, solver.omega, solver.diagonal, matter.filled
     model = Model(
         counts=matter.counts,

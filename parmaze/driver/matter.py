@@ -26,7 +26,8 @@ class Matter:
     taken: dict[str, Any]
     """What the structure holds beside places: unusual masses, fixed atoms, and the velocities' temperature."""
     lightest: float
-    """The least mass, in u."""
+    mass: float
+    """The least mass and the sum of all, in u."""
     copied: bool = False
     """Whether it repeats a cell with velocities, whose copies would move alike for ever."""
 
@@ -117,7 +118,15 @@ class Source:
             else None,
         }
         cell = self.atoms.cell.array * np.c_[list(self.repeat)] * ANGSTROM
-        return Matter(counts, cell, filled, taken, float(masses.min()), self.copies > 1 and bool(moving.any()))
+        return Matter(
+            counts,
+            cell,
+            filled,
+            taken,
+            float(masses.min()),
+            float(masses.sum()) * self.copies,
+            self.copies > 1 and bool(moving.any()),
+        )
 
 
 def fingerprint_weights(start: int, count: int) -> Array:

@@ -72,6 +72,8 @@ def describe(plan: Plan) -> dict[str, Any]:
     return {
         "atoms": plan.matter.count,
         "formula": plan.matter.formula,
+        "mass_u": plan.matter.mass,
+        "volume_A3": plan.matter.volume / ANGSTROM**3,
         **plan.matter.taken,
         "potentials": {
             name: {"name": p.source, "valence": p.valence, **dict(p.provenance)}

@@ -1,0 +1,63 @@
+"""Error bars of correlated series, and where a series has settled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parmaze.arrays import Array
+
+# Averaging into batches first removes fast oscillations, which would hide a slow wander beneath them.
+_BATCHES, _JACKKNIFE_BLOCKS = 96, 10
+LEAST_ROWS, FEW_SAMPLES = 50, 8
+
+
+class Mean(NamedTuple):
+    value: float
+    error: float
+    samples: float
+    """How many independent ones the series is worth, up to the number of batches."""
+
+
+def mean_and_error(blocks: Array | list[float]) -> tuple[float, float]:
+    """The mean of independent blocks, and its standard error."""
+    return float(np.mean(blocks)), float(np.std(blocks, ddof=1) / np.sqrt(len(blocks)))
+
+
+def _batches(series: Array) -> Array:
+    return np.array([batch.mean() for batch in np.array_split(series, min(len(series), _BATCHES))])
+
+
+def correlated_mean(series: Array) -> Mean:
+    """The autocorrelation of the batches is summed in pairs of lags, until a pair is negative (Geyer's rule)."""
+    x = _batches(series - series[0])
+    x, count = x - x.mean(), len(x)
+    covariance = np.correlate(x, x, "full")[count - 1 :] / count
+    if not covariance[0] > 1e-26 * series[0] ** 2:
+        return Mean(float(series.mean()), 0.0, count)
+    pairs = covariance[: count // 2 * 2].reshape(-1, 2).sum(axis=1)
+    kept = int(np.argmax(np.append(pairs, 0) <= 0))
+    # Taking off the mean lowers each covariance by that mean's variance, which is what is sought.
+    variance = max(2 * pairs[:kept].sum() - covariance[0], covariance[0]) / max(count - 4 * kept + 1, count / 4)
+    return Mean(float(series.mean()), float(np.sqrt(variance)), float(covariance[0] / variance + 1))
+
+
+def jackknife(statistic: Callable[[Array], float], series: Array) -> tuple[float, float]:
+    """A function of a whole series, and its error from leaving out each of some blocks."""
+    blocks = np.array_split(np.arange(len(series)), _JACKKNIFE_BLOCKS)
+    others = [statistic(np.delete(series, block, axis=0)) for block in blocks]
+    return statistic(series), float(np.std(others) * np.sqrt(len(blocks) - 1))
+
+
+def unsettled(series: Array) -> int:
+    """How many first entries to leave out: those that minimise the rest's variance over its length (MSER).
+
+    Noise alone has such a minimum too. So they go only as far as they stand out from the rest.
+    """
+    x = _batches(series - series[0])
+    costs = [x[start:].var() / (len(x) - start) for start in range(int(0.7 * len(x)))]
+    start = int(np.argmin(costs))
+    rest, head = x[start:], x[:start]
+    if not start or np.abs(head - rest.mean()).max() < 4 * rest.std() + 1e-12 * abs(series[0]):
+        return 0
+    return -(-len(series) * start // len(x))

@@ -1,0 +1,104 @@
+"""The shear viscosity by Green and Kubo, and with it the diffusion coefficient of an infinite liquid.
+
+η = V/(10 k_B T) ∫ ⟨Σ P_ab(0) P_ab(t)⟩ dt over the traceless pressure tensor, whose mean in a liquid is zero.
+"""
+
+import math
+from itertools import product
+
+import numpy as np
+from ase import units
+from scipy import fft
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import erfc
+
+from parmaze.analysis.findings import Findings
+from parmaze.analysis.spans import Span
+from parmaze.analysis.statistics import mean_and_error
+from parmaze.arrays import Array
+
+_KEY, _BLOCKS = "viscosity_mPa_s", 10
+_TENSOR = [f"p{axes}_GPa" for axes in ("xx", "yy", "zz", "yz", "xz", "xy")]
+_MPA_S = 1e-3  # One GPa·fs.
+_UNCORRECTED = (
+    "D is that of this periodic cell. In an infinite liquid it is larger by 2.837 k_BT/(6πηL), with η the "
+    "viscosity and L the side of a cubic cell, which can be over 10% for a hundred atoms."
+)
+
+
+def _correlations(span: Span) -> Array:
+    """Of one shear component, in GPa², with a row a block."""
+    tensor = np.array([span.table[name] for name in _TENSOR])
+    shear = np.vstack([tensor[:3] - tensor[:3].mean(axis=0), math.sqrt(2) * tensor[3:]])
+    length = shear.shape[1] // _BLOCKS
+    blocks = shear[:, -length * _BLOCKS :].reshape(6, _BLOCKS, length)
+    power = (np.abs(fft.rfft(blocks, 2 * length)) ** 2).sum(axis=0)
+    return fft.irfft(power)[:, : length // 3] / (length - np.arange(length // 3)) / 10
+
+
+def _obstacle(findings: Findings, span: Span) -> str | None:
+    if not all(name in span.table for name in _TENSOR):
+        return "it needs the pressure tensor, from output.stress = true"
+    if findings.numbers.get("phase") not in ("liquid", None) or span.summary.get("vacuum"):
+        return "the cell is not filled with liquid"
+    if span.ramps or span.dynamics.get("fixed") or span.summary.get("fixed_atoms"):
+        return "it needs a steady state, with no fixed atoms"
+    if span.controls("pressure") and span.dynamics.get("cell") != "isotropic":
+        return "a barostat that changes the cell's shape relaxes the shear stress"
+    return "the run is too short" if len(span.times) < 30 * _BLOCKS else None
+
+
+def add_viscosity(findings: Findings, span: Span) -> None:
+    """The integral is averaged from where the correlation sinks into its noise to twice that time."""
+    if obstacle := _obstacle(findings, span):
+        return findings.refuse(_KEY, f"No viscosity: {obstacle}.")
+    blocks, spacing = _correlations(span), span.times[-1] - span.times[-2]
+    mean, noise = blocks.mean(axis=0), blocks.std(axis=0, ddof=1) / math.sqrt(_BLOCKS)
+    end = int(np.argmax(mean < noise))
+    if not 3 <= end < len(mean) / 2:
+        cause = "within three steps" if 0 < end < 3 else "too slowly for so short a run"
+        return findings.refuse(_KEY, f"No viscosity: the stress decays {cause}.")
+    scale = span.table["volume_A3"].mean() * units.GPa / (units.kB * span.table["temperature_K"].mean()) * _MPA_S
+    running = scale * cumulative_trapezoid(blocks, dx=spacing, initial=0)
+    shown = slice(4 * end)
+    findings.tables["viscosity"] = {
+        "time_fs": spacing * np.arange(len(mean))[shown],
+        "stress_correlation": mean[shown] / mean[0],
+        "running_viscosity_mPa_s": running.mean(axis=0)[shown],
+    }
+    value, error = mean_and_error(running[:, end : 2 * end].mean(axis=1))
+    if error > 0.4 * value:
+        return findings.refuse(_KEY, "No viscosity: its error would be over 40%, so the run is too short.")
+    findings.give(_KEY, value, error)
+    if (friction := span.target("friction")) is not None and friction[0] * spacing * end > 0.3:
+        findings.notes.append("Langevin's friction is strong enough to change the viscosity; measure in csvr or nve.")
+    return None
+
+
+def madelung(cell: Array) -> float:
+    """Minus the potential of a unit charge's periodic images and their background: 2.837297/L for a cube."""
+    volume, sides = abs(np.linalg.det(cell)), np.linalg.norm(cell, axis=1)
+    alpha, reach = math.sqrt(math.pi) / volume ** (1 / 3), int(4 * (sides.max() / sides.min()) ** (2 / 3)) + 2
+    indices = np.array([n for n in product(range(-reach, reach + 1), repeat=3) if any(n)])
+    r, g = np.linalg.norm(indices @ cell, axis=1), 2 * math.pi * np.linalg.norm(indices @ np.linalg.inv(cell).T, axis=1)
+    sums = np.sum(erfc(alpha * r) / r + 4 * math.pi / volume * np.exp(-((g / (2 * alpha)) ** 2)) / g**2)
+    return float(2 * alpha / math.sqrt(math.pi) + math.pi / (alpha**2 * volume) - sums)
+
+
+def correct_diffusion(findings: Findings, span: Span, cell: Array) -> None:
+    """Yeh and Hummer's k_B T ξ/(6πη). Averaged over directions, ξ is the cell's Madelung constant."""
+    diffusion, viscosity = findings.numbers["diffusion_cm2_per_s"], findings.numbers[_KEY]
+    if not diffusion:
+        return
+    diffusion |= {"infinite": None, "infinite_error": None}
+    if diffusion["einstein"] is None:
+        return
+    if viscosity is None:
+        findings.notes.append(_UNCORRECTED)
+    elif span.controls("friction"):
+        findings.notes.append("D is not corrected for the cell's size, since Langevin's friction screens the flow.")
+    else:
+        heat = units.kB * findings.numbers["temperature_K"] / units.GPa  # GPa·Å³
+        change = 0.1 * heat * madelung(cell) / (6 * math.pi * viscosity / _MPA_S)
+        error = math.hypot(diffusion["einstein_error"], change * findings.numbers[f"{_KEY}_error"] / viscosity)
+        diffusion |= {"infinite": diffusion["einstein"] + change, "infinite_error": error}
