@@ -1,6 +1,6 @@
 """Heat an Al-Mg alloy until its atoms have left their sites, by a callback.
 
-mpirun -n 2 python alloy.py al.lda.recpot mg.lda.recpot
+mpirun -n 2 python alloy.py blps blps
 """
 
 import sys
@@ -22,7 +22,7 @@ def has_melted(step: parmaze.Step) -> bool:
 settings = {
     "pseudopotentials": {"Al": sys.argv[1], "Mg": sys.argv[2]},
     "functional": {"kinetic": "wt"},
-    "grid": {"cutoff": "400 eV"},
+    "grid": {"cutoff": "auto"},
     "dynamics": {"ensemble": "langevin", "timestep": 3, "steps": 2000, "temperature": 1500, "friction": "10 /ps"},
     "output": {"directory": "runs/alloy"},
 }

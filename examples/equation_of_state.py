@@ -1,4 +1,4 @@
-"""The lattice constant and bulk modulus of fcc aluminium:  python equation_of_state.py al.lda.recpot [XC]"""
+"""The lattice constant and bulk modulus of fcc aluminium:  python equation_of_state.py blps [XC]"""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Relax an Al(100) slab over a fixed layer with ASE, and write its density:  python slab.py al.lda.recpot"""
+"""Relax an Al(100) slab over a fixed layer with ASE, and write its density:  python slab.py blps"""
 
 import sys
 
@@ -12,7 +12,9 @@ from parmaze import Parmaze
 slab = fcc100("Al", (1, 1, 5), a=4.0, vacuum=7.0, periodic=True)
 slab.set_constraint(FixAtoms([0]))
 with Parmaze(
-    pseudopotentials={"Al": sys.argv[1]}, functional={"kinetic": "lkt"}, grid={"cutoff": "900 eV"}
+    pseudopotentials={"Al": sys.argv[1]},
+    functional={"kinetic": "wgc", "reference_density": f"{12 / 4.0**3} 1/Ang3"},
+    grid={"cutoff": "auto"},
 ) as slab.calc:
     BFGS(slab).run(fmax=0.01)
     slab.calc.write_density("slab.cube")
