@@ -1,70 +1,114 @@
-"""The drift of the conserved quantity in aluminium: liquid, alloy, slab and constant pressure.
+"""The drift of the conserved quantity over 5 ps, in liquids, surfaces, a cluster, silicon and hot hydrogen.
 
-Each system is first equilibrated for 1 ps. Finished runs are skipped.
+Each system is first held at its temperature for 150 steps. Finished runs are skipped.
 """
 
 import argparse
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc100
-from common import print_rows, provenance, write_rows
+from ase.cluster import Icosahedron
+from common import Row, print_rows, provenance, write_rows
 
 import parmaze
 from parmaze.analysis.thermodynamics import drift
 from parmaze.io.table import read_table
 
 
-def _systems() -> dict[str, tuple[Atoms, str, dict[str, Any]]]:
-    """The atoms, the kinetic functional, and the dynamics that is measured."""
-    alloy = bulk("Al", a=4.4, cubic=True).repeat(2)
+class Case(NamedTuple):
+    atoms: Atoms
+    functional: dict[str, Any]
+    temperature: float
+    timestep: float = 2.0
+    cutoff: float = 14.0
+    measured: dict[str, Any] = {"ensemble": "nve"}  # noqa: RUF012
+    picoseconds: float = 5.0
+
+
+_POTENTIALS = {
+    "Al": "blps",
+    "Mg": "blps",
+    "Si": "appelbaum-hamann",
+    "H": {
+        "form": "heine-abarenkov",
+        "valence": 1,
+        "radius": "0.5 bohr",
+        "depth": "3.1557 Ha",
+        "smoothing": "15.0095 1/bohr",
+    },
+}
+
+
+def _cases() -> dict[str, Case]:
+    alloy, cluster = bulk("Al", a=4.4, cubic=True).repeat(2), Icosahedron("Al", 3, latticeconstant=3.9)
     alloy.symbols[::4] = "Mg"
-    npt = {"ensemble": "npt", "temperature": 600, "pressure": "1 bar", "cell": "full"}
+    cluster.center(vacuum=3.5)
+    cluster.pbc = True
+    hydrogen, hot = (
+        bulk("H", "bcc", a=1.505, cubic=True).repeat(2),
+        {"kinetic": "lkt", "xc": "lda_xc_corrksdt", "temperature": 125000},
+    )
+    silicon = {"kinetic": "hc", "hc_lambda": 0.01, "beta": 0.65}
+    npt = {"ensemble": "npt", "pressure": "1 bar", "cell": "full"}
     return {
-        "liquid": (bulk("Al", a=4.28, cubic=True).repeat(2), "wt", {"temperature": 1400}),
-        "alloy": (alloy, "wt", {"temperature": 1400}),
-        "slab": (fcc100("Al", (2, 2, 4), a=4.05, vacuum=5, periodic=True), "tfvw", {"temperature": 300}),
-        "npt": (bulk("Al", a=4.03, cubic=True).repeat(2), "wt", npt),
+        "liquid": Case(bulk("Al", a=4.28, cubic=True).repeat(2), {"kinetic": "wt"}, 1400),
+        "alloy": Case(alloy, {"kinetic": "wt"}, 1400),
+        "npt": Case(bulk("Al", a=4.03, cubic=True).repeat(2), {"kinetic": "wt"}, 600, measured=npt),
+        "slab": Case(fcc100("Al", (3, 3, 4), a=4.0, vacuum=4, periodic=True), {"kinetic": "ext-wt"}, 800, cutoff=11),
+        "cluster": Case(cluster, {"kinetic": "lkt"}, 500, timestep=3, cutoff=9),
+        "silicon": Case(bulk("Si", a=5.43, cubic=True).repeat(2), silicon, 600, cutoff=10),
+        **{
+            f"hydrogen-{step}": Case(hydrogen, hot, 125000, step, 100, picoseconds=0.01) for step in (0.02, 0.01, 0.005)
+        },
     }
 
 
+def _measure(name: str, case: Case, folder: Path, steps: int | None) -> Row:
+    steps = steps or round(1e3 * case.picoseconds / case.timestep)
+    settings = {
+        "pseudopotentials": {element: _POTENTIALS[element] for element in set(case.atoms.symbols)},
+        "functional": case.functional,
+        "grid": {"cutoff": f"{case.cutoff} Ha"},
+        "solver": {"tolerance": 1e-7},
+        "dynamics": {"timestep": case.timestep, "temperature": case.temperature},
+        "stages": [
+            {"ensemble": "csvr", "thermostat_time": 10 * case.timestep, "steps": min(150, steps)},
+            case.measured | {"steps": steps},
+        ],
+        "output": {"directory": folder, "checkpoint_every": 100},
+    }
+    summary, table = parmaze.run(settings, atoms=case.atoms, resume=True), read_table(folder / "thermo.csv")
+    table = {key: column[table["stage"] == 2] for key, column in table.items()}
+    return {
+        "system": name,
+        "formula": summary["formula"],
+        "kinetic": case.functional["kinetic"],
+        "temperature_K": float(table["temperature_K"].mean()),
+        "drift_eV_per_atom_ps": drift(table, len(case.atoms)),
+        "scatter_eV_per_atom": float(np.std(table["conserved_eV"])) / len(case.atoms),
+        "ffts": float(table["ffts"].mean()),
+    } | provenance(summary)
+
+
 def main() -> None:
+    cases = _cases()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("aluminium", type=Path, help="a pseudopotential, such as BLPS's al.lda.recpot")
-    parser.add_argument("magnesium", type=Path)
-    parser.add_argument("--steps", type=int, default=5000, help="of 1 fs")
+    parser.add_argument("--cases", nargs="+", choices=list(cases), default=list(cases))
+    parser.add_argument("--steps", type=int, help="in place of 5 ps")
     parser.add_argument("--output", type=Path, default=Path("runs/conservation"))
     options = parser.parse_args()
-    rows = []
-    for name, (atoms, kinetic, dynamics) in _systems().items():
-        start, folder = options.output / f"{name}-start", options.output / name
-        common = {
-            "pseudopotentials": {"Al": options.aluminium, "Mg": options.magnesium},
-            "functional": {"kinetic": kinetic},
-            "grid": {"cutoff": "400 eV"},
-        }
-        heat = {"ensemble": "langevin", "friction": "20 /ps", "timestep": 4, "steps": min(250, options.steps)}
-        heat["temperature"] = dynamics["temperature"]
-        parmaze.run(common | {"dynamics": heat, "output": {"directory": start}}, atoms=atoms, resume=True)
-        measured = {"system": {"structure": start / "final.xyz"}, "dynamics": dynamics | {"steps": options.steps}}
-        summary = parmaze.run(common | measured | {"output": {"directory": folder}}, resume=True)
-        table = read_table(folder / "thermo.csv")
-        rows.append(
-            {
-                "system": name,
-                "formula": summary["formula"],
-                "kinetic": kinetic,
-                "temperature_K": float(table["temperature_K"].mean()),
-                "drift_eV_per_atom_ps": drift(table, len(atoms)),
-                "scatter_eV_per_atom": float(np.std(table["conserved_eV"])) / len(atoms),
-                "ffts": float(table["ffts"].mean()),
-            }
-        )
-    print_rows(rows, list(rows[0]))
-    write_rows(options.output / "conservation.csv", [row | provenance(summary) for row in rows])
+    warnings.simplefilter("ignore", RuntimeWarning)  # A coarse grid conserves its own energy.
+    rows = [_measure(name, cases[name], options.output / name, options.steps) for name in options.cases]
+    print_rows(rows, list(rows[0])[:7])
+    write_rows(options.output / "conservation.csv", rows)
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except parmaze.ParmazeError as error:
+        raise SystemExit(str(error)) from None
