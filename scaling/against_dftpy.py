@@ -24,7 +24,7 @@ from common import Row, parmaze, print_rows, provenance, read_rows, write_input,
 from dftpy_peer import write_topp_hopfield
 
 from parmaze import Parmaze
-from parmaze.io.structure import read_structure
+from parmaze.io.structures.read import read_structure
 from parmaze.settings.schema import System
 
 

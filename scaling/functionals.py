@@ -55,7 +55,8 @@ ELEMENTS = {
     "Si": Element("diamond", 4, 30, (2, 1, 1), _slab(build.diamond100, "Si", 12), (2.55, 1900, 3)),
 }
 _NAMES = ["tfvw", "lkt", "vt84f", "perrot", "sm", "wt", "wt-exp", "ext-wt", "xwm", "mgp", "wgc", "revhc", "hc"]
-_LIQUID_STEPS = 300
+# A liquid runs this many steps, or until it has taken this many FFTs.
+_LIQUID_STEPS, _LIQUID_FFTS = 300, 100_000
 
 
 def _crystal(element: str, a: float, **options: bool) -> Atoms:
@@ -126,15 +127,19 @@ def _liquid(element: str, functional: Row, folder: Path) -> Row:
         "output": {"directory": folder / f"melt-{element}"},
     }
     parmaze.run(common | melt, resume=True)
+    ffts: list[float] = []
+
+    def spent(step: parmaze.Step) -> bool:
+        ffts.append(step.thermo["ffts"])
+        return sum(ffts[1:]) > _LIQUID_FFTS
+
     with TemporaryDirectory() as run:
         own = {"system": {"structure": folder / f"melt-{element}" / "final.xyz"}, "functional": functional}
         try:
-            summary = parmaze.run(
-                common | own | {"dynamics": dynamics, "output": {"directory": run, "trajectory_every": 0}}
-            )
+            parmaze.run(common | own | {"dynamics": dynamics, "output": {"directory": run}}, callback=spent)
         except parmaze.RunError:
             return {"survived": False}
-    return {"survived": True, "ffts": summary["counts"]["ffts"] / _LIQUID_STEPS}
+    return {"survived": True, "ffts": float(np.mean(ffts[1:])), "steps": len(ffts) - 1}
 
 
 def _attempt(task: Callable[..., Any], *arguments: Any) -> Any:
@@ -160,6 +165,7 @@ def _line(element: str, name: str, row: Row) -> str:
         "" if key not in row else "fails" if row[key] is None else f"{row[key]:{form}}" for key, form in forms.items()
     ]
     liquid = "" if "survived" not in row else f"{row['ffts']:.0f}" if row["survived"] else "collapses"
+    liquid += f", for {row['steps']} steps" if row.get("steps", _LIQUID_STEPS) < _LIQUID_STEPS else ""
     return "| " + " | ".join([element, name, cells[0] or "none", *cells[1:], liquid]).replace(" -", " −") + " |"
 
 

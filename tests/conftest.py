@@ -40,10 +40,12 @@ checkpoint_every = 4
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=9, help="how many times the runs of test_kills.py are killed")
+    parser.addoption("--all-libxc", action="store_true", help="run every LDA and GGA of libxc")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
+    os.environ["PARMAZE_POTENTIALS"] = str(tmp_path_factory.mktemp("mirror"))  # No test may download.
     os.environ["PARMAZE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

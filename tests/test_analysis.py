@@ -11,25 +11,9 @@ from ase.build import bulk
 from MDAnalysis.analysis.rdf import InterRDF
 from scipy.signal import lfilter
 from support.launch import kill, start, wait_until
+from support.runs import analyzed, write_run
 
 from parmaze.analysis import structure, transport
-from parmaze.analysis.analyze import analyze_run
-from parmaze.io.h5md import Frame
-from parmaze.io.trajectory import TrajectoryWriter
-
-
-def write_run(folder, atoms, positions, velocities=None, spacing=10.0):
-    """Its conserved energy rises by 3·10⁻⁶ eV/atom/ps."""
-    folder.mkdir(exist_ok=True)
-    writer = TrajectoryWriter(folder / "trajectory.h5md", atoms.numbers, atoms.get_masses())
-    rows = ["step,time_fs,temperature_K,potential_eV,conserved_eV"]
-    for step, r in enumerate(positions):
-        v = 0 * r if velocities is None else velocities[step]
-        writer.append(Frame(step, step * spacing, atoms.cell.array, np.array([r, v, 0 * r])))
-        rows.append(f"{step},{step * spacing},{300 + step},-1,{3e-9 * len(atoms) * step * spacing}")
-    writer.close()
-    (folder / "thermo.csv").write_text("\n".join(rows) + "\n")
-    return folder
 
 
 def gas(formula="Na200"):
@@ -47,7 +31,7 @@ def ornstein_uhlenbeck(count, spacing, time=100.0, speed=0.004):
 
 def test_a_lattice(tmp_path):
     atoms = bulk("AlMg", "cesiumchloride", a=4.02).repeat(5)
-    found = analyze_run(write_run(tmp_path, atoms, [atoms.positions] * 60))
+    found = analyzed(write_run(tmp_path, atoms, [atoms.positions] * 60))
     partials = found.numbers["rdf"]["partials"]
     assert (partials["Al-Mg"]["coordination"], partials["Al-Al"]["coordination"]) == (8, 6)
     assert partials["Al-Mg"]["first_peak_A"] == pytest.approx(4.02 * 0.75**0.5, abs=0.025)
@@ -61,7 +45,7 @@ def test_a_lattice(tmp_path):
 def test_an_ideal_gas(tmp_path, monkeypatch, direct):
     monkeypatch.setattr(structure, "_MOST_DIRECT_ATOMS", 1000 * direct)
     atoms = gas("Al120Mg80")
-    found = analyze_run(write_run(tmp_path, atoms, np.random.default_rng(0).uniform(-2, 2, (40, 200, 3)) @ atoms.cell))
+    found = analyzed(write_run(tmp_path, atoms, np.random.default_rng(0).uniform(-2, 2, (40, 200, 3)) @ atoms.cell))
     rdf, factor = found.tables["rdf"], found.tables["structure_factor"]
     for column in ("g", "g_Al-Al", "g_Mg-Al", "g_Mg-Mg"):
         assert rdf[column][rdf["r_A"] > 3].mean() == pytest.approx(1, abs=0.02)
@@ -72,9 +56,7 @@ def test_an_ideal_gas(tmp_path, monkeypatch, direct):
 def test_the_pair_distribution_is_that_of_mdanalysis(tmp_path):
     atoms = bulk("Na", a=4.3).repeat(6)
     positions = atoms.positions + np.random.default_rng(0).normal(0, 0.4, (10, len(atoms), 3))
-    atoms.set_cell(atoms.cell.standard_form()[0])  # MDAnalysis keeps only a cell's lengths and angles.
-    positions = positions @ np.linalg.solve(bulk("Na", a=4.3).repeat(6).cell, atoms.cell)
-    ours = analyze_run(write_run(tmp_path, atoms, positions)).tables["rdf"]
+    ours = analyzed(write_run(tmp_path, atoms, positions)).tables["rdf"]
     universe = MDAnalysis.Universe.empty(len(atoms)).load_new(tmp_path / "trajectory.h5md")
     reach = (0, 0.05 * len(ours["g"]))
     theirs = InterRDF(universe.atoms, universe.atoms, len(ours["g"]), reach, exclusion_block=(1, 1)).run().results
@@ -84,7 +66,7 @@ def test_the_pair_distribution_is_that_of_mdanalysis(tmp_path):
 
 def test_an_ornstein_uhlenbeck_process(tmp_path, monkeypatch):
     folder = write_run(tmp_path, gas("Na100"), *ornstein_uhlenbeck(3000, 10.0))
-    found = analyze_run(folder, window=1000)
+    found = analyzed(folder, window=1000)
     diffusion, vacf, spectrum = found.numbers["diffusion_cm2_per_s"], found.tables["vacf"], found.tables["spectrum"]
     expected = 0.99 * 0.004**2 * 100 * 0.1  # The centre of mass takes one part in 100 with it.
     for method in ("green_kubo", "einstein"):
@@ -93,23 +75,48 @@ def test_an_ornstein_uhlenbeck_process(tmp_path, monkeypatch):
     band = (spectrum["frequency_THz"] > 1) & (spectrum["frequency_THz"] < 8)
     lorentzian = 0.4 / (1 + (0.2 * np.pi * spectrum["frequency_THz"]) ** 2)
     np.testing.assert_allclose(spectrum["states_per_THz"][band], lorentzian[band], rtol=0.08)
-    assert transport.FINITE_SIZE in found.notes
+    assert any("D is that of this periodic cell" in note for note in found.notes)
 
     monkeypatch.setattr(transport, "_VALUES_AT_ONCE", 50_000)  # As for a trajectory larger than memory.
-    np.testing.assert_allclose(analyze_run(folder, window=1000).tables["vacf"]["vacf"], vacf["vacf"], atol=1e-12)
+    np.testing.assert_allclose(analyzed(folder, window=1000).tables["vacf"]["vacf"], vacf["vacf"], atol=1e-12)
 
 
 def test_sparse_frames_give_einstein_alone(tmp_path):
-    found = analyze_run(write_run(tmp_path, gas("Na100"), *ornstein_uhlenbeck(200, 200.0), spacing=200.0))
+    found = analyzed(write_run(tmp_path, gas("Na100"), *ornstein_uhlenbeck(200, 200.0), spacing=200.0))
     assert found.numbers["diffusion_cm2_per_s"]["green_kubo"] is None
     assert found.numbers["diffusion_cm2_per_s"]["einstein"] == pytest.approx(1.6e-4, rel=0.1)
     assert any("too sparse" in note for note in found.notes)
 
 
 def test_a_short_run_gives_no_diffusion_coefficient(tmp_path):
-    found = analyze_run(write_run(tmp_path, gas("Na100"), *ornstein_uhlenbeck(100, 2.0), spacing=2.0))
+    found = analyzed(write_run(tmp_path, gas("Na100"), *ornstein_uhlenbeck(100, 2.0), spacing=2.0))
     assert found.numbers["diffusion_cm2_per_s"]["einstein"] is None
     assert any("too short" in note for note in found.notes)
+
+
+def test_atoms_that_only_rattle_get_no_diffusion_coefficient(tmp_path):
+    """Over a short window, the MSD of slow vibrations grows like a liquid's."""
+    atoms, (walk, velocities) = (
+        bulk("Na", a=4.3, cubic=True).repeat((5, 5, 2)),
+        ornstein_uhlenbeck(200, 10.0, 20.0, 0.001),
+    )
+    found = analyzed(write_run(tmp_path, atoms, atoms.positions + walk, velocities))
+    assert (found.numbers["phase"], found.numbers["diffusion_cm2_per_s"]["einstein"]) == ("crystal", None)
+    assert any("cages" in note for note in found.notes)
+
+
+def test_fixed_atoms_are_left_out(tmp_path):
+    positions, velocities = (values * (np.arange(100) < 50)[:, None] for values in ornstein_uhlenbeck(2000, 10.0))
+    positions += np.random.default_rng(0).random((100, 3)) @ gas().cell
+    found = analyzed(write_run(tmp_path, gas("Na100"), positions, velocities), window=1000)
+    assert found.numbers["diffusion_cm2_per_s"]["einstein"] == pytest.approx(1.6e-4, rel=0.08)
+
+
+def test_the_ranges_shrink_for_dense_matter(tmp_path):
+    atoms = bulk("H", "bcc", a=0.6, cubic=True).repeat(4)
+    found = analyzed(write_run(tmp_path, atoms, [atoms.positions] * 2)).numbers
+    assert found["rdf"]["first_peak_A"] == pytest.approx(0.6 * 0.75**0.5, abs=0.006)
+    assert found["structure_factor"]["peak_per_A"] > 14
 
 
 def test_the_report_overlays_runs_and_keeps_names_as_text(tmp_path, cli):
@@ -120,7 +127,7 @@ def test_the_report_overlays_runs_and_keeps_names_as_text(tmp_path, cli):
     page = Path(result["report"]).read_text(encoding="utf-8")
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == 6
+    assert page.count('src="data:image/png') == page.count("src=") == 10
     assert {"rdf.csv", "rdf.run2.csv", "msd.png"} <= {path.name for path in (folders[0] / "analysis").iterdir()}
     assert "before --skip" in cli.refuses("analyze", folders[0], "--skip", "1 ps")
     assert "not a run's folder" in cli.refuses("analyze", tmp_path)

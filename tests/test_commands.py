@@ -99,7 +99,9 @@ def test_a_grid_too_large_is_refused_with_one_that_fits(sodium, cli):
 def test_init_writes_inputs_that_run(tmp_path, monkeypatch, cli, example):
     monkeypatch.chdir(tmp_path)
     cli("init", example)
-    cli(*cli.out.split("next: parmaze ")[1].split(), "dynamics.steps=3")
+    command, count = cli.out.split("next: parmaze ")[1].split(), Path("in.toml").read_text().count("[[stages]]")
+    assert cli.json("check", "in.toml")["warnings"] == []
+    cli(*command, *([f"stages.{n + 1}.steps=2" for n in range(count)] or ["dynamics.steps=3"]))
     assert len(read_atoms("out/final.xyz")) > 1
     assert "exists" in cli.refuses("init")
 

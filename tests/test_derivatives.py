@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from ase.build import fcc100
 from support.systems import alloy, dimer, random_field, sodium, solve, surface_of
 
 from parmaze.functionals.catalogue import KINETIC
@@ -76,7 +77,7 @@ def check_forces_and_stress(atoms, surface, rel=2e-6):
     rng, h = np.random.default_rng(3), 1e-4
     positions, cell = atoms.positions * ANGSTROM, atoms.cell.array * ANGSTROM
     point = solve(surface, atoms)
-    terms, stress = surface.terms_and_stress()
+    terms, stress = surface.energies(), surface.stress()
     assert sum(terms.values()) == pytest.approx(point.energy, abs=1e-10)
     shift, strain, volume = rng.normal(size=positions.shape), rng.normal(size=(3, 3)) / 10, surface.grid.volume
     for claimed, energy_at in (
@@ -105,9 +106,36 @@ def test_forces_and_stress_with_each_sum_and_variable(potentials, system, variab
         check_forces_and_stress(system(), surface)
 
 
-@pytest.mark.parametrize("functional", [{"kinetic": "tfvw"}, {"kinetic": "lkt"}, {"kinetic": "tfvw", "xc": "pbe"}])
+@pytest.mark.parametrize(
+    "functional",
+    [{"kinetic": name} for name in ("tfvw", "lkt", "ext-wt", "revhc")]
+    + [{"kinetic": "tfvw", "xc": "pbe"}, {"kinetic": "wt", "damping": True, "reference_density": "0.025 au"}],
+    ids=str,
+)
 def test_forces_and_stress_in_vacuum(potentials, functional):
     solver = {"tolerance": 1e-10}
     with surface_of(dimer(), potentials, functional=functional, grid={"cutoff": "12 Ha"}, solver=solver) as surface:
         assert surface.model.vacuum
         check_forces_and_stress(dimer(), surface, rel=1e-5)
+
+
+@pytest.mark.parametrize("kinetic", ["wgc", "xwm", "wt-exp"])
+def test_forces_and_stress_of_a_slab(kinetic):
+    slab = fcc100("Al", (1, 1, 4), a=4.03, vacuum=4, periodic=True)
+    slab.rattle(0.03)
+    sections = {"functional": {"kinetic": kinetic, "reference_density": "0.027 au"}, "solver": {"tolerance": 1e-10}}
+    with surface_of(slab, {"Al": "goodwin"}, grid={"cutoff": "14 Ha"}, **sections) as surface:
+        assert surface.model.vacuum
+        check_forces_and_stress(slab, surface, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in FUNCTIONALS if name.startswith("hot-")])
+def test_the_entropy_matches_differences_of_the_free_energy(potentials, name):
+    with surface_of(alloy(), potentials, functional=FUNCTIONALS[name], grid=GRID, solver=TIGHT) as surface:
+        solve(surface, alloy())
+        heat, temperature, energies = surface.heat_share(), surface.temperature, []
+        for factor in (1 - 1e-3, 1 + 1e-3):
+            surface.set_temperature(factor * temperature)
+            energies.append(solve(surface, alloy()).energy)
+    assert heat > 0.1
+    assert (energies[0] - energies[1]) / 2e-3 == pytest.approx(heat, rel=1e-6)

@@ -2,17 +2,20 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from support.systems import alloy, solve, surface_of
 
-from parmaze.energy.hessian import uniform_gas_hessian
+from parmaze import InputError, ParmazeError
 from parmaze.energy.local import summed_table
+from parmaze.energy.plane_table import PlaneTable
 from parmaze.energy.table import add_local
 from parmaze.functionals import libxc
 from parmaze.functionals.catalogue import make_terms
-from parmaze.functionals.shapes import Parameters, Pointwise
+from parmaze.functionals.kinetic import Given
+from parmaze.functionals.shapes import Semilocal
 
 
-@pytest.mark.parametrize("kinetic", ["perrot", "wt", "sm", "wgc"])
+@pytest.mark.parametrize("kinetic", ["perrot", "wt", "sm", "wgc", "xwm", "wt-exp", "ext-wt"])
 def test_the_uniform_gas_responds_as_lindhards(potentials, kinetic):
     """By the energy of a weak density wave, which knows nothing of the kernels' algebra."""
     with surface_of(alloy(), potentials, functional={"kinetic": kinetic}, grid={"shape": 16}) as surface:
@@ -24,7 +27,7 @@ def test_the_uniform_gas_responds_as_lindhards(potentials, kinetic):
             wave = np.cos(2 * np.pi * index * np.arange(16) / 16)[:, None, None] * np.ones(grid.shape)
             grid.to_reciprocal(np.sqrt(mean * (1 + amplitude * wave)), functional.x)
             surface.solver.state.evaluate()
-            terms = surface._breakdown.compute()[0]
+            terms = surface.energies()
             return terms["thomas_fermi"] + terms["von_weizsacker"] + terms["nonlocal_kinetic"]
 
         for index in (1, 2, 3):
@@ -39,11 +42,11 @@ def test_the_preconditioner_knows_the_uniform_gas(potentials):
         q, n = np.array([0.5, 2.0]), 0.02
         k = (3 * np.pi**2 * n) ** (1 / 3)
         expected = 4 * np.pi / q**2 + np.pi**2 / k + q**2 / (4 * n) - np.pi / k**2
-        np.testing.assert_allclose(uniform_gas_hessian(surface.functional, q, n), expected, rtol=1e-10)
+        np.testing.assert_allclose(surface.functional.uniform_hessian(q, n), expected, rtol=1e-10)
 
 
 def test_the_lda_table_is_libxc_on_both_sides_of_the_seam():
-    terms = [term for term in make_terms(["tfvw"], ["lda"], Parameters(), 1) if term.name == "xc"]
+    terms = tuple(term for term in make_terms(["tfvw"], ["lda"], Given({})) if term.name == "xc")
     seam = 3 / (4 * np.pi)
     n = np.concatenate([np.geomspace(1e-8, 100, 5000), seam * (1 + np.array([-1e-9, 1e-9]))])
     energy, potential, curvature = (sum(term.formula(n, 0 * n)[i] for term in terms) for i in range(3))
@@ -56,7 +59,7 @@ def test_the_lda_table_is_libxc_on_both_sides_of_the_seam():
 def test_libxc_gives_slater_exchange():
     n = np.array([0.004, 0.03])
     term = libxc.libxc_term("lda_x", kinetic=False)
-    assert isinstance(term, Pointwise)
+    assert not isinstance(term, Semilocal)
     np.testing.assert_allclose(term.formula(n, 0 * n).v_n, -((3 * n / np.pi) ** (1 / 3)), rtol=1e-13)
 
 
@@ -79,3 +82,46 @@ def test_a_core_density_is_not_dropped(potentials):
     without = potentials | {"Mg": {"file": potentials["Mg"], "core": False}}
     # Exchange alone lowers the energy by over 0.3 electrons times its potential in the valence gas.
     assert energy_of(potentials, {"kinetic": "tfvw"}) < energy_of(without, {"kinetic": "tfvw"}) - 0.05
+
+
+@pytest.mark.parametrize("xc", ["pbe", "pbesol", "blyp", "am05"])
+def test_the_gga_table_is_libxc_from_vacuum_to_the_core(xc):
+    formulas = [term.formula for term in make_terms(["tfvw"], [xc], Given({})) if term.name == "xc"]
+    rng = np.random.default_rng(0)
+    n, p = 10 ** rng.uniform(-9, 3, 20_000), 10 ** rng.uniform(-2, 7, 20_000)
+    out, scale = np.empty((6, len(n))), n ** (8 / 3)
+    PlaneTable(formulas).evaluate(n, p, out)
+    e, v_n, _, v_s, _, _ = sum(np.array(formula(n, p * scale)) for formula in formulas)
+    size = n ** (4 / 3) + np.abs(e)
+    assert np.max(np.abs(out[0] - e) / size) < 2e-8
+    assert np.max(np.abs(n * out[1] - n * v_n - 8 / 3 * p * scale * v_s) / size) < 1e-6
+    assert np.max(np.abs(p * (out[3] - scale * v_s)) / size) < 1e-6
+
+
+def test_libxcs_functionals_run_or_are_blamed_by_name(request):
+    """Every tenth, and with --all-libxc every one."""
+    names = [name for name in libxc.binding().util.xc_available_functional_names() if name.startswith(("lda_", "gga_"))]
+    atoms, failed = bulk("Al", a=4.05), []
+    for name in ["gga_x_chachiyo", *names[:: 1 if request.config.getoption("--all-libxc") else 10]]:
+        functional = {"kinetic": name, "vw_weight": 1} if "_k_" in name else {"kinetic": "tfvw", "xc": name}
+        try:
+            with surface_of(atoms, {"Al": "goodwin"}, functional=functional, grid={"shape": 9}) as surface:
+                assert np.isfinite([solve(surface, atoms).energy, *surface.stress().ravel()]).all()
+        except ParmazeError as error:
+            assert name in str(error)
+            failed += [] if isinstance(error, InputError) else [name]
+    print(f"\nof {len(names)}, no minimum: {failed}")
+    assert "gga_x_chachiyo" not in failed
+    assert len(failed) < 0.1 * len(names)
+
+
+def test_ext_wt_does_not_depend_on_the_amount_of_vacuum():
+    energies = []
+    for length, points in ((20, 60), (30, 90)):
+        slab = bulk("Al", a=4.03, cubic=True).repeat((1, 1, 2))
+        slab.set_cell([4.03, 4.03, length])
+        with surface_of(
+            slab, {"Al": "goodwin"}, functional={"kinetic": "ext-wt"}, grid={"shape": [12, 12, points]}
+        ) as surface:
+            energies.append(solve(surface, slab).energy)
+    assert energies[0] == pytest.approx(energies[1], abs=2e-4)

@@ -1,5 +1,12 @@
 """The ASE calculator, `parmaze.run`, and the names that releases promise to keep."""
 
+import copy
+import pickle
+from pathlib import Path
+
+import ase.db
+import ase.io
+import h5py
 import numpy as np
 import pytest
 from ase.md.verlet import VelocityVerlet
@@ -94,3 +101,29 @@ def test_run_follows_ases_own_verlet_and_calls_back(sodium):
     VelocityVerlet(atoms, 2 * fs).run(9)
     np.testing.assert_allclose(atoms.positions, steps[9].atoms.positions, atol=1e-8)
     assert parmaze.run("in.toml", resume=True)["step"] == 12
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))])
+def test_a_copy_of_a_used_calculator_is_its_own(potentials, duplicate):
+    sections = {"pseudopotentials": potentials, "grid": {"shape": 10}}
+    original, atoms, other = Parmaze(**sections), alloy(), alloy()
+    other.rattle(0.1)
+    original.get_potential_energy(atoms)
+    for structure, calculator in ((other, duplicate(original)), (atoms, original)):
+        np.testing.assert_allclose(results(structure, calculator), results(structure, Parmaze(**sections)), atol=1e-6)
+
+
+def test_a_path_as_potential_survives_ases_files(potentials, tmp_path):
+    atoms = alloy()
+    atoms.calc = Parmaze(pseudopotentials={name: Path(potentials[name]) for name in ("Al", "Mg")}, grid={"shape": 8})
+    energy = atoms.get_potential_energy()
+    ase.io.write(tmp_path / "a.traj", atoms)
+    ase.db.connect(tmp_path / "a.db").write(atoms)
+    assert [ase.io.read(tmp_path / name).get_potential_energy() for name in ("a.traj", "a.db")] == [energy] * 2
+
+
+def test_a_checkpoint_that_is_open_elsewhere_is_not_damaged(sodium, cli):
+    cli("run", "in.toml")
+    with h5py.File("out/checkpoint.h5"):
+        assert cli.json("run", "in.toml", "--resume", "dynamics.steps=14")["first_step"] == 12
+    assert "damaged" not in cli.err

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, fcc111
 from ase.eos import EquationOfState
 from ase.units import GPa
 from support.potentials import ALUMINIUM, MAGNESIUM
@@ -20,7 +20,7 @@ from scaling.dftpy_peer import dftpy_calculator
 @pytest.mark.filterwarnings("ignore:the table of pseudopotential")
 @pytest.mark.parametrize("name", REFERENCE_CASES)
 def test_reference_cases(name):
-    check_reference_case(REFERENCE_CASES[name])
+    check_reference_case(name)
 
 
 def against_dftpy(atoms, files, functional, shape):
@@ -105,3 +105,56 @@ def test_aluminium_against_profess(kinetic):
     volume, _, stiffness = EquationOfState(volumes, energies, "birchmurnaghan").fit()
     assert (4 * volume) ** (1 / 3) == pytest.approx(constant, abs=1e-4)
     assert stiffness / GPa == pytest.approx(modulus, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "potential", "kinetic", "shape", "energy", "force"),
+    [
+        (bulk("Al", a=4.03).repeat((2, 1, 1)), "goodwin", "wt", [27, 15, 15], -116.625148, [-0.32318, 0.2349, 0.34618]),
+        (bulk("Si", a=5.43), "appelbaum-hamann", "lkt", 21, -225.018056, [-0.84981, 0.07408, 1.472]),
+    ],
+    ids=["Al", "Si"],
+)
+def test_built_in_potentials_against_stored_values(atoms, potential, kinetic, shape, energy, force):
+    """From DFTpy 2.2.0: with OFPP's table for aluminium, and a quadrature of v(r) for silicon."""
+    atoms.positions[0] += [0.1, 0.05, -0.15]
+    atoms.calc = Parmaze(
+        pseudopotentials={atoms.symbols[0]: potential}, functional={"kinetic": kinetic}, grid={"shape": shape}
+    )
+    assert atoms.get_potential_energy() == pytest.approx(energy, abs=1e-5)
+    np.testing.assert_allclose(atoms.get_forces()[0], force, atol=3e-5)
+
+
+@needs_shared
+def test_an_aluminium_surface_against_profess():
+    slab, a = fcc111("Al", (1, 1, 7), a=3.9691, vacuum=5, periodic=True), 3.9691
+    sections = {
+        "pseudopotentials": {"Al": SHARED / "pseudopotentials" / "al.lda.recpot"},
+        "grid": {"cutoff": "1200 eV"},
+    }
+    calculator = Parmaze(functional={"kinetic": "wgc", "reference_density": f"{12 / a**3} 1/Ang3"}, **sections)
+    excess = calculator.get_potential_energy(slab) - 7 * calculator.get_potential_energy(bulk("Al", a=a))
+    print(f"\n{excess / (2 * slab.cell.area(2)) * 16.02177:.4f} J/m²")
+    assert excess / (2 * slab.cell.area(2)) * 16.02177 == pytest.approx(1.178, abs=0.003)
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore:the table of pseudopotential")
+def test_silicon_with_huang_carter(tmp_path, cli):
+    """Huang and Carter's 5.43 Å and 98 GPa."""
+    file = SHARED / "pseudopotentials" / "si.lda.lps"
+    functional, volumes = {"kinetic": "hc", "hc_lambda": 0.01, "beta": 0.65}, 5.43**3 / 4 * np.linspace(0.96, 1.04, 5)
+    calculator = Parmaze(
+        pseudopotentials={"Si": file}, functional=functional, grid={"shape": 20}, solver={"tolerance": 1e-6}
+    )
+    energies = [calculator.get_potential_energy(bulk("Si", a=(4 * v) ** (1 / 3))) for v in volumes]
+    volume, _, modulus = EquationOfState(volumes, energies, "birchmurnaghan").fit()
+    bulk("Si", a=5.55).write(tmp_path / "si.xyz")
+    (tmp_path / "in.toml").write_text(f"[system]\nstructure = 'si.xyz'\n[pseudopotentials]\nSi = '{file}'\n")
+    changes = [f"functional.{key}={value}" for key, value in functional.items()]
+    relaxed = cli.json("relax", tmp_path / "in.toml", "grid.shape=20", "relax.cell=isotropic", *changes)["last_row"][
+        "volume_A3"
+    ]
+    print(f"\n{(4 * volume) ** (1 / 3):.4f} and {(4 * relaxed) ** (1 / 3):.4f} Å, {modulus / GPa:.1f} GPa")
+    assert [(4 * v) ** (1 / 3) for v in (volume, relaxed)] == pytest.approx([5.43] * 2, abs=0.02)
+    assert modulus / GPa == pytest.approx(98, abs=4)

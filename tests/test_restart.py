@@ -131,7 +131,7 @@ def test_a_signal_stops_the_run_with_a_checkpoint(sodium, cli, ranks, name):
     ranks_of = [p for p in psutil.Process(process.pid).children(recursive=True) if not p.children()]
     (ranks_of[-1] if ranks and name == "SIGTERM" else process).send_signal(getattr(signal, name))
     out, _ = finish(process, 3)
-    step = read_checkpoint(Path("out/checkpoint.h5")).state.step
+    step = read_checkpoint(Path("out/checkpoint.h5")).header["step"]
     assert f"stopped at step {step} by {name}" in out
     assert thermo()["step"][-1] == step
     assert_resumes_whole(cli, steps=step + 5)
@@ -177,7 +177,7 @@ def test_a_disk_that_fills_only_at_the_sync_keeps_the_checkpoint(sodium, cli, mo
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         assert "checkpoint.h5: the disk is full" in cli("run", "in.toml", "--resume", "dynamics.steps=20", status=1)
-    assert read_checkpoint(Path("out/checkpoint.h5")).state.step == 12
+    assert read_checkpoint(Path("out/checkpoint.h5")).header["step"] == 12
     assert_resumes_whole(cli)
 
 
@@ -221,13 +221,17 @@ def test_a_failed_solve_keeps_the_output(sodium, cli):
     assert_resumes_whole(cli)
 
 
-def test_format_1_still_opens(tmp_path, cli, monkeypatch):
-    """The files were written by the first release, and must never be regenerated."""
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("formats") / "1", tmp_path / "copy"))
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_released_format_still_opens(tmp_path, cli, monkeypatch, version):
+    """The files were written by the releases, and must never be regenerated."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("formats") / version, tmp_path / "copy"))
     shutil.copytree("stored", "out")
-    assert cli.json("analyze", "out")["frames"] == 4
-    assert assert_resumes_whole(cli, steps=10) == ""
+    assert sum(stage["frames"] for stage in cli.json("analyze", "out")["stages"]) == 4
+    cli("run", "in.toml", "--resume", "dynamics.steps=10")
+    assert np.array_equal(thermo()["step"], np.arange(len(thermo()["step"])))
+    assert np.ptp(thermo()["conserved_eV"]) < 2 * np.ptp(thermo("stored")["conserved_eV"]) + 1e-4
     assert np.array_equal(frames()[1][:4], frames("stored")[1])
+    assert len(frames()[1]) > 4
 
 
 def test_a_later_format_is_named(sodium, cli):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from support.launch import finish, start, thermo
-from support.systems import ROOT
+from support.systems import ROOT, SHARED, needs_shared
 
 
 def script(name, *arguments):
@@ -29,11 +29,16 @@ def test_the_papers_studies_in_quick_mode():
     assert "running" not in script("examples/paper/reproduce.py", "tolerances", "--quick", "--output", "paper")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(ROOT.glob("examples/*.toml")), ROOT / "examples/paper/staged_liquid.toml"],
+    ids=lambda path: path.name,
+)
 def test_example_inputs(cli, potentials, path):
-    small = ["system.repeat=1", "dynamics.steps=3", "output.directory=out"]
-    cli("run", path, f"pseudopotentials.Al={potentials['Al']}", *small)
-    assert len(thermo()["pressure_GPa"]) == 4
+    count = path.read_text("utf-8").count("[[stages]]")
+    steps = [f"stages.{n + 1}.steps=1" for n in range(count)] or ["dynamics.steps=4"]
+    cli("run", path, f"pseudopotentials.Al={potentials['Al']}", "system.repeat=[1,1,2]", "output.directory=out", *steps)
+    assert len(thermo()["pressure_GPa"]) == 5
 
 
 @pytest.mark.parametrize(
@@ -47,6 +52,53 @@ def test_example_inputs(cli, potentials, path):
 )
 def test_example_scripts(potentials, name, elements, printed):
     assert re.search(printed, script(f"examples/{name}", *(potentials[element] for element in elements)))
+
+
+def numbers_in(text):
+    return [float(word) for word in re.findall(r"\d+\.\d+", text)]
+
+
+def test_phonons_through_phonopy():
+    pytest.importorskip("phonopy")
+    frequencies = numbers_in(script("examples/phonons.py", "goodwin", 2))
+    assert frequencies[0] == frequencies[1]
+    assert 4 < frequencies[1] < frequencies[2] < 12
+
+
+def test_path_integrals_through_ipi():
+    pytest.importorskip("ipi")
+    assert 13 < numbers_in(script("examples/path_integrals.py", "goodwin", 15))[0] < 35
+
+
+@needs_shared
+def test_elastic_constants_against_profess_ad():
+    found = numbers_in(script("examples/elastic_constants.py", SHARED / "pseudopotentials" / "al.gga.recpot"))
+    assert found == pytest.approx([16.524, 107.08, 61.215, 37.861], rel=0.01)
+
+
+def test_a_hot_plasmas_hugoniot_is_the_ideal_gas_one(cli):
+    """A strong shock compresses it four times. One state runs as a task of an array."""
+    cli("init", "hydrogen")
+    text = Path("in.toml").read_text().replace("[3, 3, 3]", "1").replace("600", "20").replace('"auto"', '"40 Ha"')
+    Path("in.toml").write_text(text)
+    scan = [
+        "examples/hugoniot.py",
+        "in.toml",
+        "--densities",
+        0.3,
+        0.4,
+        "--temperatures",
+        2e7,
+        "--start",
+        0.0855,
+        "--start-energy",
+        -15.886,
+    ]
+    script(*scan, "--task", 1)
+    assert [path.name for path in Path("runs/hugoniot").iterdir()] == ["0.4-2e+07"]
+    script(*scan)
+    (point,) = csv.DictReader(Path("runs/hugoniot/hugoniot.csv").read_text().splitlines())
+    assert float(point["compression"]) == pytest.approx(4, abs=0.02)
 
 
 def test_a_sweep_feeds_the_cost_model():

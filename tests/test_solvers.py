@@ -103,7 +103,7 @@ def test_round_off_is_judged_by_the_terms_and_not_by_their_sum(potentials):
     with surface_of(bulk("Na", a=4.3, cubic=True), potentials, functional={"kinetic": "tfvw"}) as surface:
         solve(surface, bulk("Na", a=4.3, cubic=True))
         state = surface.solver.state
-        largest_term = max(map(abs, surface.terms_and_stress()[0].values()))
+        largest_term = max(map(abs, surface.energies().values()))
         state.energy = 0.0
         assert state.resolution > 100 * np.finfo(float).eps * largest_term
 

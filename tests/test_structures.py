@@ -1,19 +1,26 @@
 """Structure files as people save them."""
 
+import bz2
+import gzip
 import io
+import lzma
+import os
+import shutil
+import subprocess
 from contextlib import suppress
 
 import ase.io
 import numpy as np
 import pytest
+from ase import units
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.mutations import ENCODINGS, mutations
-from support.systems import alloy
+from support.systems import SHARED, alloy, needs_shared
 
 from parmaze import InputError, Parmaze
 from parmaze.driver.geometry import check_atoms
-from parmaze.io.structure import load_atoms
+from parmaze.io.structures.read import load_atoms
 from parmaze.settings.schema import System
 
 FORMATS = {"extxyz": {}, "vasp": {"direct": True}, "cif": {}, "lammps-data": {"masses": True}}
@@ -41,6 +48,126 @@ def test_a_structure_is_the_same_however_it_is_saved(tmp_path, form, save):
     assert atoms.get_chemical_symbols() == alloy().get_chemical_symbols()
     np.testing.assert_allclose(atoms.cell.cellpar(), alloy().cell.cellpar(), atol=1e-7)
     np.testing.assert_allclose(atoms.get_all_distances(mic=True), alloy().get_all_distances(mic=True), atol=1e-7)
+
+
+@every_format
+@pytest.mark.parametrize("module", [gzip, bz2, lzma], ids=["gz", "bz2", "xz"])
+def test_a_compressed_file_is_the_plain_one(tmp_path, form, module):
+    assert load(tmp_path, module.compress(text_of(form).encode())) == load(tmp_path, text_of(form))
+
+
+def temperature(atoms):
+    return 2 * atoms.get_kinetic_energy() / (3 * len(atoms) - 3) / units.kB
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "formula", "holds"),
+    [
+        ("hall.cif", "Al4", None),
+        ("operations.cif", "Al4", None),
+        ("rounded.cif", "Mg2", None),
+        ("unknown-occupancy.cif", "Al4", None),
+        ("CONTCAR", "Na2", lambda atoms: abs(temperature(atoms) - 387.1) < 0.1),
+        ("POSCAR", None, lambda atoms: [False, False, True] in atoms.arrays["free"].tolist()),
+        ("XDATCAR", None, lambda atoms: atoms.cell[0, 0] == 4.6),
+        ("isotope.data", "AlMg", lambda atoms: abs(atoms.get_masses()[1] - 25.98) < 0.01),
+        ("labels.data", "AlMg", None),
+        ("title.data", "Na2", None),
+        ("real-units.data", None, lambda atoms: abs(temperature(atoms) - 387.1) < 0.1),
+        ("types.lammpstrj", "Na2", None),
+        ("mass.xyz", None, lambda atoms: abs(atoms.get_masses()[0] - 6.015) < 1e-3),
+        ("logical.xyz", None, lambda atoms: atoms.arrays["free"].any(axis=1).tolist() == [False, True]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_files_that_users_have_reported(name, formula, holds):
+    species = ("Na",) if name == "types.lammpstrj" else None
+    atoms = load_atoms(System(structure=SHARED / "inputs" / name, species=species), ["Al", "Mg", "Na", "Li"])
+    assert formula in (None, atoms.get_chemical_formula())
+    assert holds is None or holds(atoms)
+
+
+CELL = "".join(f"_cell_length_{axis} 4.0(1)\n" for axis in "abc") + "".join(
+    f"_cell_angle_{n} 90\n" for n in ("alpha", "beta", "gamma")
+)
+SITES = "loop_\n_atom_site_label\n_atom_site_fract_x\n_atom_site_fract_y\n_atom_site_fract_z\n_atom_site_occupancy\n"
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "count"),
+    [
+        ("_space_group_name_Hall '-I 4 2 3'", 2),
+        ("_symmetry_space_group_name_H-M 'F m -3 m'", 4),
+        ("_space_group_IT_number 229", 2),
+        ("loop_\n_space_group_symop_operation_xyz\nx,y,z\n'x+1/2, y+1/2, z'", 2),
+    ],
+)
+def test_a_cif_gets_its_symmetry_from_any_source(tmp_path, symmetry, count):
+    assert len(load(tmp_path, f"data_a\n{CELL}{symmetry}\n{SITES}Al1 0 0 0 ?\n")) == count
+    with pytest.raises(InputError, match="occup"):
+        load(tmp_path, f"data_a\n{CELL}{symmetry}\n{SITES}Al1 0 0 0 0.5\n")
+
+
+@pytest.mark.skipif(not shutil.which("lmp"), reason="LAMMPS is not installed")
+@pytest.mark.parametrize("style", ["atomic", "charge", "full"])
+@pytest.mark.parametrize(
+    ("name", "angstrom", "mass"),
+    [("metal", 1, 1), ("real", 1, 1), ("si", 1e-10, 1 / units.kg), ("electron", 1 / units.Bohr, 1)],
+)
+def test_files_that_lammps_writes(tmp_path, style, name, angstrom, mass):
+    script = f"""units {name}
+        atom_style {style}
+        lattice fcc {4.1 * angstrom}
+        region box prism -1 1 0 2 0 2 0.5 0 -0.5
+        create_box 2 box
+        create_atoms 1 box
+        set atom 1*8 type 2
+        mass 1 {26.9815 * mass}
+        mass 2 {24.305 * mass}
+        velocity all create 700 1
+        write_data a.data
+        write_dump all custom a.dump id type mass xs ys zs vx vy vz modify units yes format float %.12g
+    """
+    subprocess.run(
+        ["lmp", "-log", "none", "-screen", "none"],
+        input=script,
+        text=True,
+        cwd=tmp_path,
+        check=True,
+        env={"PATH": os.defpath},
+    )
+    both = [load(tmp_path, (tmp_path / file).read_text()) for file in ("a.data", "a.dump")]
+    for atoms in both:
+        assert (atoms.get_chemical_formula(), atoms.get_volume()) == ("Al24Mg8", pytest.approx(8.2**3))
+        assert temperature(atoms) == pytest.approx(700, rel=1e-4)
+    np.testing.assert_allclose(*(atoms.get_all_distances(mic=True) for atoms in both), atol=1e-7)
+
+
+@pytest.mark.parametrize("form", ["cif", "symmetric-cif", "poscar", "lammps"])
+def test_files_that_pymatgen_writes(tmp_path, form):
+    structure = pytest.importorskip("pymatgen.core").Structure
+    from pymatgen.io.lammps.data import LammpsData
+
+    crystal = structure.from_spacegroup(
+        194, [[5, 0, 0], [-2.5, 5 * 0.75**0.5, 0], [0, 0, 8]], ["Al", "Mg"], [[0, 0, 0], [1 / 3, 2 / 3, 0.06]]
+    )
+    if form == "lammps":
+        text = LammpsData.from_structure(crystal).get_str()
+    else:
+        text = crystal.to(fmt="cif", symprec=0.01) if form == "symmetric-cif" else crystal.to(fmt=form)
+    atoms = load(tmp_path, text)
+    assert atoms.get_chemical_formula() == "Al2Mg4"
+    np.testing.assert_allclose(
+        np.sort(atoms.get_all_distances(mic=True), None), np.sort(crystal.distance_matrix, None), atol=1e-4
+    )
+
+
+def test_the_header_says_what_was_taken(sodium, cli):
+    keys = 'Lattice="8.6 0 0 0 4.3 0 0 0 4.3" Properties=species:S:1:pos:R:3:mass:R:1:move_mask:L:1:charge:R:1'
+    (sodium / "a.xyz").write_text(f"2\n{keys}\nNa 0 0 0 22 false 1\nNa 4 2 2 22 true 0\n")
+    assert "charges are ignored" in cli("check", "in.toml", "system.structure=a.xyz", "system.repeat=1")
+    assert "Na of 22 u, 1 fixed" in cli.out
 
 
 def test_fortran_exponents(tmp_path):

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from parmaze.grid.vectors import (
     add_products,
-    combine_and_overlap,
-    deflate_and_convolve,
     kernel_overlap,
     overlap,
+    overlaps,
+    subtract_and_overlap,
     tile_copies,
 )
 
@@ -35,9 +35,9 @@ def test_sums_of_products(shape, seed, count, keep):
     field, kernel, dot, copies = draw(shape, seed)
     products, partner, before = [(0.5 + i, kernel(), field()) for i in range(count)], field(), field()
     out = before.copy() if keep else np.full(shape, complex(np.nan, np.nan))
-    overlaps = add_products(out, keep, products, partner, copies)
+    sums = add_products(out, keep, products, partner, copies)
     np.testing.assert_allclose(out, keep * before + sum(w * k * a for w, k, a in products), atol=1e-12)
-    assert overlaps == pytest.approx([dot(partner, w * k * a) for w, k, a in products], abs=1e-9)
+    assert sums == pytest.approx([dot(partner, w * k * a) for w, k, a in products], abs=1e-9)
     assert overlap(before, partner, copies) == pytest.approx(dot(before, partner), abs=1e-9)
     for _, k, a in products:
         assert kernel_overlap(a, k, partner, copies) == pytest.approx(dot(k * a, partner), abs=1e-9)
@@ -45,14 +45,14 @@ def test_sums_of_products(shape, seed, count, keep):
 
 @settings(max_examples=40)
 @given(shape=shapes, seed=st.integers(0, 10**6), weight=st.sampled_from([0.0, 0.7]))
-def test_preconditioning_in_single_precision(shape, seed, weight):
-    field, kernel, dot, copies = draw(shape, seed)
-    a, b, k = field().astype(np.complex64), field(), kernel().astype(np.float32)
-    change = field()
-    combined = weight * a - 0.4 * change
-    sums = combine_and_overlap(a, weight, -0.4, change, k, b, copies)
-    assert sums == pytest.approx((dot(k * b, combined), dot(k * b, b)), abs=1e-6 * dot(k * b, b) + 1e-6 * a.size)
-    expected, out = combined - weight * b, np.empty_like(a)
-    sums = deflate_and_convolve(a, weight, b, k, out, copies)
-    np.testing.assert_allclose([a, out], [expected, k * expected], atol=5e-6)
-    assert sums == pytest.approx((dot(expected, k * expected), dot(expected, expected)), rel=1e-5)
+def test_many_overlaps_in_single_precision(shape, seed, weight):
+    field, _, dot, copies = draw(shape, seed)
+    fields, pairs = tuple(field().astype(np.complex64) for _ in range(3)), np.array([(0, 0), (0, 2), (2, 1)])
+    expected = [dot(fields[a], fields[b]) for a, b in pairs]
+    assert overlaps(fields, pairs, copies) == pytest.approx(expected, abs=1e-5 * expected[0])
+    a, b = field(), field()
+    rest = a - weight * b
+    assert subtract_and_overlap(a, weight, b, copies) == pytest.approx(
+        (dot(rest, rest), dot(rest, b), dot(b, b)), abs=1e-9
+    )
+    np.testing.assert_allclose(a, rest)

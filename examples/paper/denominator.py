@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from simulations import NVE, Runs
 
-from parmaze.analysis.frames import Frames
 from parmaze.analysis.plots import new_figure, save_figure
 from parmaze.driver.plan import make_plan
 from parmaze.energy.diagonal import analytic_diagonal, shake_diagonal
-from parmaze.energy.hessian import Hessian
 from parmaze.io.folder import TRAJECTORY, read_summary
+from parmaze.io.frames import Frames
 from parmaze.parallel.team import Team
 from parmaze.settings.load import load_settings
 from parmaze.solvers.surface import Surface
@@ -34,7 +33,7 @@ def study(runs: Runs) -> dict[str, Any]:
         plan = make_plan(Team(), load_settings(read_summary(path)["input"], ["solver.variable=density"]), atoms)
         surface = Surface(Team(), plan.model, plan.cell)
         grid, functional = surface.grid, surface.functional
-        hessian, q = Hessian(functional, np.float64), grid.radial(lambda q: q)
+        hessian, q = functional.new_hessian(np.float64), grid.radial(lambda q: q)
         analytic = grid.volume**2 * analytic_diagonal(q, functional.variable.mean_density)[q > 0]
         diagonals = []
         for positions in Frames(path / TRAJECTORY, 0).read("position", slice(1, None)):

@@ -6,7 +6,7 @@ from typing import Any
 from convergence import last_path
 from simulations import NVE, Runs, by_sigma, thermo
 
-from parmaze.analysis.analyze import analyze_run
+from parmaze.analysis.analyze import Choices, analyze_run
 from parmaze.analysis.plots import new_figure, save_figure
 
 _FRICTIONS = ("1e-5", "1e-3")
@@ -21,7 +21,7 @@ def _nve(runs: Runs) -> Path:
 def _compare(runs: Runs, paths: dict[str, Path], axes: list[Any]) -> dict[str, Any]:
     results = {}
     for label, path in paths.items():
-        findings, table = analyze_run(path, window=_WINDOWS.get(label)), thermo(path)
+        findings, table = analyze_run(path, Choices(0, _WINDOWS.get(label)))[0], thermo(path)
         results[label] = findings.numbers | {
             key: table[key][1:].mean() for key in ("iterations", "inner_iterations", "ffts")
         }

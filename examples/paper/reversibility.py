@@ -7,11 +7,11 @@ import numpy as np
 from simulations import Runs, Section, by_sigma, final, thermo
 
 import parmaze
-from parmaze.analysis.frames import Frames
 from parmaze.analysis.plots import new_figure, save_figure
 from parmaze.analysis.thermodynamics import drift
 from parmaze.arrays import Array
 from parmaze.io.folder import TRAJECTORY, read_summary
+from parmaze.io.frames import Frames
 
 _LONG: dict[str, Section] = {
     "lcg-shake-1e-10": by_sigma("lcg-shake", 1e-10),

@@ -11,7 +11,7 @@ from ase.units import kB
 
 import parmaze
 from parmaze.io.folder import FINAL, THERMO, read_summary
-from parmaze.io.structure import read_structure
+from parmaze.io.structures.read import read_structure
 from parmaze.io.table import read_table
 from parmaze.settings.schema import System
 

@@ -16,6 +16,7 @@ from parmaze.driver.single_point import save_density
 from parmaze.driver.surface_calculator import SurfaceCalculator, refuse_dynamics_only
 from parmaze.dynamics.state import State
 from parmaze.errors import RunError
+from parmaze.functionals.advice import recommendation
 from parmaze.io.ase_serial import SERIAL
 from parmaze.io.folder import FINAL, RELAXATION, clear_results, write_summary
 from parmaze.io.table import StepTable
@@ -25,6 +26,8 @@ from parmaze.solvers.surface import Surface
 from parmaze.units import ANGSTROM, EV, GPA
 
 _COLUMNS = ["step", "energy_eV", "fmax_eV_per_A", "pressure_GPa", "volume_A3"]
+# A relaxation has lost its way if so many steps gain under _GAIN eV an atom, while a force is over _FAR eV/Å.
+_PATIENCE, _GAIN, _FAR = 40, 1e-6, 1e-3
 
 
 def _optimiser(atoms: Atoms, settings: Relax) -> tuple[Any, Any]:
@@ -69,7 +72,7 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
             tables[0].append([row.values()])
             observer.row(row)
 
-        fmax = settings.fmax / (EV / ANGSTROM)
+        fmax, lowest = settings.fmax / (EV / ANGSTROM), (np.inf, 0)
         for _ in optimiser.irun(fmax=fmax, steps=settings.steps):
             largest = float(np.linalg.norm(target.get_forces(), axis=1).max())
             pressure = -float(atoms.get_stress()[:3].mean()) * EV / ANGSTROM**3 / GPA
@@ -83,6 +86,10 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
             state = State(optimiser.nsteps, positions, 0 * positions, surface.grid.cell, row["energy_eV"] * EV, forces)
             team.from_root(lambda row=row: record(row))  # type: ignore[misc]
             write_final(folder / FINAL, plan, surface.ions.share, state, moving=False)
+            if (enthalpy := float(target.get_potential_energy())) < lowest[0] - _GAIN * len(atoms):
+                lowest = enthalpy, state.step
+            if circling := state.step - lowest[1] >= _PATIENCE and largest > _FAR:
+                break
 
         if team.is_root and (warning := stray_warning(plan.cell, state.cell)):
             observer.warn(warning)
@@ -92,6 +99,12 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
         summary = {"status": "finished" if converged else "failed", "step": state.step, "last_row": row}
         summary |= common_summary(team, plan, observer)
         team.from_root(lambda: write_summary(folder, summary))
+    if circling:
+        advice = recommendation(plan.matter.counts, plan.matter.vacuum, False, plan.settings.kinetic[0])
+        raise RunError(
+            f"the relaxation goes in circles: the energy has not fallen since step {lowest[1]}, and the largest force "
+            f"is {largest:.3g} eV/Å. {' + '.join(plan.settings.kinetic)} may have no minimum near this structure; {advice}"
+        )
     if not converged:
         raise RunError(
             f"the largest force is still {largest:.3g} eV/Å after {settings.steps} steps (relax.steps); "

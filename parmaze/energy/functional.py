@@ -119,10 +119,12 @@ class Functional:
         grid.backward(spare, x_real)
         if density and not self.variable.root and self.density is not self.x:
             self.density[...] = self.x
-        for f in powers:
-            f.values(x_real, self.core, 1 / grid.points, real_sum)
-            fields[f.power] = self.density if density and f.power == DENSITY else work.reciprocal()
-            grid.forward(real_sum, fields[f.power])
+        fields |= {f.power: self.density if density and f.power == DENSITY else work.reciprocal() for f in powers}
+        list(
+            grid.transform_each(
+                (f.values(x_real, self.core, 1 / grid.points, real_sum), fields[f.power]) for f in powers
+            )
+        )
         return Sweep(grid, x_real, fields, spare, real_sum, curvature, self.variable.mean_density, self.core)
 
     def _potential(self, at: Sweep, power: Power, keep: float) -> tuple[ReciprocalField, float]:
@@ -143,6 +145,26 @@ class Functional:
         combine(at.spare, keep, 1.0, at.sources[power])
         return at.spare, 1.0
 
+    def _chain(self, at: Sweep, hessian: Hessian) -> float:
+        """Add each transformed power's potential to the gradient. Returns their share of the energy."""
+        shares: list[float] = []
+        with self.grid.workspace as work:
+            direct = not at.started  # The first potential may go straight into the sum.
+            other = work.real() if len(self._transformed) > direct else at.real_sum
+
+            def jobs() -> Iterator[tuple[ReciprocalField, RealField]]:
+                for index, f in enumerate(self._transformed):
+                    in_g, share = self._potential(at, f.power, 0.0)
+                    shares.append(share)
+                    yield in_g, at.real_sum if direct and not index else other
+
+            for f, potential in zip(self._transformed, self.grid.transform_each(jobs()), strict=True):
+                f.chain(at.x_real, self.core, potential, hessian.slopes[f.power], hessian.pointwise, at.started)
+                if at.started:
+                    at.real_sum += potential
+                at.started = True
+        return sum(shares)
+
     @contextmanager
     def evaluation(self, gradient: ReciprocalField, hessian: Hessian) -> Iterator[Evaluation]:
         """Fills in the gradient, projected to keep the number of electrons, and the Hessian's fields."""
@@ -151,15 +173,7 @@ class Functional:
             at = self._begin(gradient, hessian.pointwise, self._transformed)
             parts = list(zip(self.parts, hessian.curvatures, strict=True))
             energy = sum(part.evaluate(at, curvatures) for part, curvatures in parts)
-            for f in self._transformed:
-                with work:
-                    in_g, share = self._potential(at, f.power, 0.0)
-                    potential = work.real() if at.started else at.real_sum
-                    grid.backward(in_g, potential)
-                    f.chain(at.x_real, self.core, potential, hessian.slopes[f.power], hessian.pointwise, at.started)
-                    if at.started:
-                        at.real_sum += potential
-                    energy, at.started = energy + share, True
+            energy += self._chain(at, hessian)
             energy += sum(part.finish(at) for part in self.parts)
             grid.forward(at.pointwise(), gradient)
             energy += self._potential(at, self.setting.native, 1 / grid.points)[1]
@@ -190,11 +204,13 @@ class Functional:
             p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
             out[...] = p
             grid.backward(out, p_real)
-            for power, slope in hessian.slopes.items():
-                _multiply(slope, p_real, precision(1 / grid.points), spare)
+            for power in hessian.slopes:
                 own = density_change if power == DENSITY else None
                 fields[power] = work.reciprocal(precision) if own is None else own
-                grid.forward(spare, fields[power])
+            scale, slopes = precision(1 / grid.points), hessian.slopes.items()
+            list(
+                grid.transform_each((_multiply(slope, p_real, scale, spare), fields[power]) for power, slope in slopes)
+            )
             along = Sweep(grid, p_real, fields, out, spare, _NO_FIELD, self.variable.mean_density)
             for part, curvatures in zip(self.parts, hessian.curvatures, strict=True):
                 part.apply(along, curvatures)
@@ -203,9 +219,9 @@ class Functional:
             factor, shift = hessian.pointwise, precision(hessian.shift)
             if along.started or not hessian.slopes:
                 _add_product(None, along.pointwise(), factor, shift, p_real)
-            for index, (power, slope) in enumerate(hessian.slopes.items()):
-                grid.backward(self._change_of_potential(along, power, 0.0), spare)
-                _add_product(slope, spare, None if index or along.started else factor, shift, p_real)
+            changes = grid.transform_each((self._change_of_potential(along, power, 0.0), spare) for power, _ in slopes)
+            for index, ((_, slope), change) in enumerate(zip(slopes, changes, strict=True)):
+                _add_product(slope, change, None if index or along.started else factor, shift, p_real)
             grid.forward(p_real, out)
             self._change_of_potential(along, native, 1 / grid.points)
         if self.empty_nyquist:
@@ -246,10 +262,11 @@ class Functional:
 
 
 @compiled
-def _multiply(a: RealField, b: RealField, scale: float, out: RealField) -> None:
+def _multiply(a: RealField, b: RealField, scale: float, out: RealField) -> RealField:
     x, y, z = a.reshape(-1), b.reshape(-1), out.reshape(-1)
     for i in range(z.size):
         z[i] = scale * x[i] * y[i]
+    return out
 
 
 @compiled

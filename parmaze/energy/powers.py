@@ -37,12 +37,13 @@ class Transformed:
         known = power.with_core or self._exponent in (2, 0.5)
         self._table = np.zeros((1, 6)) if known else power_table(power, root)
 
-    def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> None:
+    def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> RealField:
         """out = scale·f."""
         if self.power.with_core and core is not None:
             _raise_with_core(x, core, self._root, self.power.exponent != 1, scale, out)
         else:
             raise_to(self._exponent, self._table, x, scale, out)
+        return out
 
     def chain(
         self,

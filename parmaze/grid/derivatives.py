@@ -1,6 +1,6 @@
 """Gradients and divergences, by three transforms each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from parmaze.arrays import Array, RealField, ReciprocalField, compiled
 from parmaze.grid.grid import Grid
@@ -8,16 +8,19 @@ from parmaze.grid.grid import Grid
 
 def differentiate(grid: Grid, field: ReciprocalField, spare: ReciprocalField, out: Sequence[RealField]) -> None:
     """out = ∇field, in real space."""
-    for axis, component in enumerate(out):
-        _times_wave(field, *(part.astype(component.dtype) for part in grid.wave_parts(axis)), False, spare)
-        grid.backward(spare, component)
+
+    def jobs() -> Iterator[tuple[ReciprocalField, RealField]]:
+        for axis, component in enumerate(out):
+            _times_wave(field, *(part.astype(component.dtype) for part in grid.wave_parts(axis)), False, spare)
+            yield spare, component
+
+    list(grid.transform_each(jobs()))
 
 
 def negative_divergence(grid: Grid, flux: Sequence[RealField], spare: ReciprocalField, out: ReciprocalField) -> None:
     """out = the coefficients of −∇·flux."""
-    for axis, component in enumerate(flux):
-        grid.forward(component, spare)
-        parts = ((part / -grid.points).astype(component.dtype) for part in grid.wave_parts(axis))
+    for axis, _ in enumerate(grid.transform_each((component, spare) for component in flux)):
+        parts = ((part / -grid.points).astype(flux[0].dtype) for part in grid.wave_parts(axis))
         _times_wave(spare, *parts, axis > 0, out)
 
 

@@ -36,13 +36,13 @@ class Exchange(ABC):
         self.comm = before.subcomm[after.axis]
         self._before, self._after = before, after
         # What goes to each peer, as part of `before`, and what comes from it, as part of `after`.
-        self._sent = self._pieces(after, before.axis)
-        self._received = self._pieces(before, after.axis)
+        self.sent = self._pieces(after, before.axis)
+        self.received = self._pieces(before, after.axis)
         self._bytes = 16 * math.prod(before.subshape)
         memory = self._allocate()
         self.arrays: dict[Any, Array] = {t: view_as(memory, before.subshape, t) for t in _TYPES}
         own = self.arrays[np.complex64]
-        self.elements_sent = own.size - own[self._sent[self.comm.rank]].size
+        self.elements_sent = own.size - own[self.sent[self.comm.rank]].size
 
     def _pieces(self, pencil: Pencil, axis: int) -> list[tuple[slice, ...]]:
         ranges = self.comm.allgather((pencil.substart[axis], pencil.subshape[axis]))
@@ -86,8 +86,8 @@ class PackedExchange(Exchange):
 
     def __init__(self, before: Pencil, after: Pencil) -> None:
         super().__init__(before, after)
-        self._near = _Packer(before.subshape, self._sent)
-        self._far = _Packer(after.subshape, self._received)
+        self._near = _Packer(before.subshape, self.sent)
+        self._far = _Packer(after.subshape, self.received)
 
     def forward(self, target: Array) -> None:
         self._move(self._near, self.arrays[target.dtype.type], self._far, target)
@@ -135,7 +135,7 @@ class SharedExchange(Exchange):
         own = memories[self.comm.rank]
         own[:] = 0  # The first touch places a page beside its owner's core.
         layouts = self.comm.allgather((-own.ctypes.data % ALIGNMENT, self._before.subshape))
-        mine = self._sent[self.comm.rank]
+        mine = self.sent[self.comm.rank]
         self._peers: dict[Any, list[Array]] = {
             t: [view_as(m[skip:], shape, t)[mine] for m, (skip, shape) in zip(memories, layouts, strict=True)]
             for t in _TYPES
@@ -149,13 +149,13 @@ class SharedExchange(Exchange):
 
     def forward(self, target: Array) -> None:
         self._meet()
-        for piece, peer in zip(self._received, self._peers[target.dtype.type], strict=True):
+        for piece, peer in zip(self.received, self._peers[target.dtype.type], strict=True):
             target[piece] = peer
         self._meet()
 
     def backward(self, source: Array) -> None:
         self._meet()
-        for piece, peer in zip(self._received, self._peers[source.dtype.type], strict=True):
+        for piece, peer in zip(self.received, self._peers[source.dtype.type], strict=True):
             peer[...] = source[piece]
         self._meet()
 
@@ -174,8 +174,8 @@ EXCHANGES: dict[str, type[Exchange]] = {
 
 
 def choose_exchange(before: Pencil, after: Pencil, name: str) -> Exchange:
-    """The named exchange. `auto` and `shared` give a window where one can be had, and else pack."""
-    if name in ("auto", "shared"):
+    """The named exchange. `auto`, `shared` and `streamed` give a window where one can be had, and else pack."""
+    if name in ("auto", "shared", "streamed"):
         comm = before.subcomm[after.axis]
         possible = node_size(comm) == comm.size and _shared_memory_free() > 32 * math.prod(before.shape)
         name = "shared" if comm.size > 1 and all(comm.allgather(possible)) else "packed"

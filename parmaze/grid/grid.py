@@ -16,7 +16,8 @@ from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
 from parmaze.grid.hermitian import Mirror
 from parmaze.grid.layout import process_mesh
 from parmaze.grid.radial_table import Rows, fill, tabulate_profile
-from parmaze.grid.transform import Transform
+from parmaze.grid.streamed import StreamedTransform
+from parmaze.grid.transform import Transform, streams
 from parmaze.grid.vectors import overlap, tile_copies
 from parmaze.grid.workspace import aligned_bytes, complex_type, view_as, zeros
 from parmaze.parallel.orphans import close_when_orphaned
@@ -40,10 +41,11 @@ class Grid:
     ) -> None:
         self.team, self.shape, self.points = team, shape, math.prod(shape)
         self.mesh = process_mesh(shape, team.size, decomposition)
-        self.transform = Transform(team, shape, self.mesh, exchange, planning)
+        kind = StreamedTransform if streams(self.mesh, exchange, lean) else Transform
+        self.transform = kind(team, shape, self.mesh, exchange, planning)
         close_when_orphaned(team, self, self.transform.close)
         self.forward, self.backward = self.transform.forward, self.transform.backward
-        self.workspace = self.transform.workspace
+        self.transform_each, self.workspace = self.transform.each, self.transform.workspace
         real, reciprocal = self.transform.real_pencil, self.transform.reciprocal_pencil
         self.real_shape, self.real_block = real.subshape, _block(real.substart, real.subshape)
         self.reciprocal_shape = reciprocal.subshape

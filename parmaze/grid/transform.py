@@ -4,6 +4,9 @@ Unlike `mpi4py_fft.PFFT`, it runs on the caller's arrays in either precision, do
 and leaves the transposes to `exchange.py`. Its layouts are those of `PFFT`.
 """
 
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 from time import perf_counter
 from typing import Any
 
@@ -12,8 +15,9 @@ from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Pencil, Subcomm
 
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape
+from parmaze.grid import bundle
 from parmaze.grid.batched import batched_plans, batching_pays
-from parmaze.grid.exchange import Exchange, choose_exchange, exchange_bytes
+from parmaze.grid.exchange import Exchange, PackedExchange, choose_exchange, exchange_bytes
 from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest
 from parmaze.grid.layout import largest_block
 from parmaze.grid.wisdom import remembered
@@ -24,9 +28,14 @@ PLANNING = {"estimate": fftw.FFTW_ESTIMATE, "measure": fftw.FFTW_MEASURE, "patie
 _PLANNING_SECONDS = 10.0
 
 
-def transform_bytes(shape: Shape, mesh: tuple[int, int]) -> float:
+def streams(mesh: tuple[int, int], exchange: str, lean: bool) -> bool:
+    """Whether the transform is that of `streamed.py`."""
+    return mesh[0] > 1 == mesh[1] and (exchange == "streamed" or (exchange == "auto" and lean))
+
+
+def transform_bytes(shape: Shape, mesh: tuple[int, int], exchange: str, lean: bool) -> float:
     """For each grid point."""
-    stages = (mesh != (1, 1)) + (mesh[1] > 1)
+    stages = 0 if streams(mesh, exchange, lean) else (mesh != (1, 1)) + (mesh[1] > 1)
     return stages * exchange_bytes(max(mesh)) + 8 * (largest_block(shape, mesh) <= MOST_POINTS)
 
 
@@ -47,7 +56,7 @@ class Transform:
         self.exchanges: list[Exchange] = []
         for axis in reversed(range(first_axes[0])):
             before, pencil = pencil, pencil.pencil(axis)
-            self.exchanges.append(self.new_exchange(before, pencil))
+            self._connect(before, pencil)
             self._axes.append((axis,))
         self.reciprocal_pencil = pencil
         self.workspace = Workspace(self.real_pencil.subshape, pencil.subshape)
@@ -55,6 +64,13 @@ class Transform:
         self._plans: dict[Any, list[tuple[Any, Any]]] = {
             precision: self._plan(precision, shape, self.flags) for precision in (np.float32, np.float64)
         }
+        packed = any(isinstance(exchange, PackedExchange) and exchange.comm.size > 1 for exchange in self.exchanges)
+        wanted = any(team.gather(packed)) and largest_block(shape, mesh) <= bundle.MOST_POINTS
+        shapes = [exchange.arrays[np.complex64].shape for exchange in self.exchanges]
+        self._bundle = bundle.Bundle([*shapes, pencil.subshape]) if wanted else None
+
+    def _connect(self, before: Pencil, after: Pencil) -> None:
+        self.exchanges.append(self.new_exchange(before, after))
 
     def new_exchange(self, before: Pencil, after: Pencil) -> Exchange:
         """A transpose of the user's kind, which is closed with this transform. Collective."""
@@ -66,10 +82,14 @@ class Transform:
             return [reciprocal]
         return [*(exchange.arrays[reciprocal.dtype.type] for exchange in self.exchanges), reciprocal]
 
+    def _samples(self, precision: type) -> tuple[RealField, list[Array]]:
+        """The arrays to plan on."""
+        return self.workspace.real(precision), self._stages(self.workspace.reciprocal(precision))
+
     def _plan(self, precision: type, shape: Shape, flags: tuple[int]) -> list[tuple[Any, Any]]:
         fftw.set_timelimit(_PLANNING_SECONDS)
-        with self.workspace as work:
-            real, stages = work.real(precision), self._stages(work.reciprocal(precision))
+        with self.workspace:
+            real, stages = self._samples(precision)
             if batching_pays(precision, shape):
                 return batched_plans(real, stages, self._axes)
             with remembered(real.dtype.char.upper(), (real.shape, [stage.shape for stage in stages])):
@@ -122,6 +142,45 @@ class Transform:
         self.run(plans[0][1], stages[0], out)
         self.count(single=out.itemsize == 4)
 
+    def each(self, jobs: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
+        """Transform each source into its target, all forward or all backward, and yield that target.
+
+        Jobs may share arrays, since a source is used up before the next job is asked for, and a target is filled only
+        when it is due. But no source may depend on an earlier target.
+        """
+        jobs = iter(jobs)
+        for source, target in jobs:
+            forward = source.dtype.kind == "f"
+            if self._bundle is None:
+                (self.forward if forward else self.backward)(source, target)
+                yield target
+            else:
+                group = chain([(source, target)], islice(jobs, bundle.FIELDS - 1))
+                yield from self._bundled(self._bundle, group, forward, source.real.dtype.type)
+
+    def _bundled(
+        self, kept: bundle.Bundle, jobs: Iterable[tuple[Array, Array]], forward: bool, precision: type
+    ) -> Iterator[Array]:
+        order, targets = 1 if forward else -1, list[Array]()
+        plans, stages = [pair[not forward] for pair in self._plans[precision]][::order], kept.stages[precision][::order]
+        for (source, target), first in zip(jobs, stages[0], strict=False):
+            if not forward:
+                first[...] = source
+            self.run(plans[0], source if forward else first, first)
+            targets.append(target)
+        for index, exchange in enumerate(self.exchanges[::order], 1):
+            before, after = (stage[: len(targets)] for stage in stages[index - 1 : index + 1])
+            self.transpose(exchange, partial(kept.move, exchange, forward, before), after)
+            for array in after if forward or index < len(self.exchanges) else ():
+                self.run(plans[index], array, array)
+        for array, target in zip(stages[-1], targets, strict=False):
+            if forward:
+                target[...] = array
+            else:
+                self.run(plans[-1], array, target)
+            self.count(single=precision is np.float32)
+            yield target
+
     def count(self, single: bool) -> None:
         self._clock.counts["ffts"] += 1
         self._clock.counts["single_precision_ffts"] += single
@@ -131,12 +190,14 @@ class Transform:
         plan(source, target)
         self._clock.seconds["fft"] += perf_counter() - start
 
-    def transpose(self, exchange: Exchange, move: Any, array: Array) -> None:
+    def transpose(self, exchange: Exchange, move: Any, fields: Array | list[Array]) -> None:
         start = perf_counter()
-        move(array)
+        move(fields)
         self._clock.seconds["transposes"] += perf_counter() - start
         self._clock.counts["transposes"] += 1
-        self._clock.counts["bytes_sent"] += exchange.elements_sent * array.itemsize
+        self._clock.counts["bytes_sent"] += (
+            exchange.elements_sent * fields[0].itemsize * (len(fields) if isinstance(fields, list) else 1)
+        )
 
     def close(self) -> None:
         if not self._plans:

@@ -26,7 +26,7 @@ class Facts(NamedTuple):
     time: float
     cell: Array
     energy: float = np.nan
-    stress: Array = np.full((3, 3), np.nan)  # noqa: RUF009
+    stress: Array = np.full((3, 3), np.nan)
     stage: int = 1
     spacing: float = np.nan
     """Between frames, in fs."""

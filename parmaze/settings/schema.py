@@ -155,9 +155,10 @@ class GridSettings:
     shape: Shape | None = key(Triple(3, LONGEST_AXIS), None, "Points along each axis.")
     decomposition: str = key(Choice(DECOMPOSITIONS), "auto", "How ranks divide the grid.")
     exchange: str = key(
-        Choice(("auto", *EXCHANGES)),
+        Choice(("auto", *EXCHANGES, "streamed")),
         "auto",
-        "How FFTs transpose. `auto` shares memory within a node, and packs buffers between nodes.",
+        "How FFTs transpose. `auto` shares memory within a node, and packs buffers between nodes. "
+        "Large slabs are streamed a plane at a time, which saves memory.",
     )
     planning: str = key(
         Choice(("auto", *PLANNING)),

@@ -14,6 +14,8 @@ from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import Preconditioner
 
 _ROUND_OFF = 1e-12
+# In Hartree an electron. PZ81's energy jumps where a point crosses r_s = 1, so a good step may raise it this much.
+_SEAM = 1e-7
 _NEWTON_LIMIT, _NEWTON_PATIENCE, _INNER_LIMIT = 300, 6, 200
 # No step changes x by more than this share of its norm.
 _LONGEST_STEP, _SHORT_STEP = 0.3, 1e-3
@@ -168,6 +170,7 @@ class Minimiser:
     def _descend(self, step: ReciprocalField, square: float) -> None:
         """Move along `step`, halving it until the density is positive and the energy has not risen."""
         x, variable, ceiling = self.functional.x, self.functional.variable, self.energy + self.resolution
+        gradient_size = self.gradient_size
         size = math.sqrt(max(square, 0.0)) / variable.mean_density**variable.power
         length = min(1.0, _LONGEST_STEP / size) if size > 0 else 1.0
         scale = 1 / math.hypot(1, length * size * variable.root)
@@ -176,6 +179,8 @@ class Minimiser:
         trusted = self.iterations == 1 and size < _SHORT_STEP and not self.functional.empty_nyquist
         if not trusted or abs(self._evaluate()) > 0.1 * self.rms_potential:
             scale *= self.evaluate()
+        if self.gradient_size < gradient_size / 2:
+            ceiling += _SEAM * self.functional.ions.electrons
         for _ in range(30):
             if self.energy <= ceiling:
                 return

@@ -50,7 +50,9 @@ def surface_bytes(model: Model, mesh: tuple[int, int]) -> float:
     functional = functional_need(model.terms, setting)
     kept, work = SOLVERS[model.method].need(functional, setting, model.options)
     fields = functional.kept + kept + work + ions_bytes(potentials, model.lean) + 2 * (len(counts) - 1)
-    fields += transform_bytes(model.shape, mesh) + sum_bytes(model.structure_factor, counts, model.shape, mesh)
+    fields += transform_bytes(model.shape, mesh, model.exchange, model.lean) + sum_bytes(
+        model.structure_factor, counts, model.shape, mesh
+    )
     return fields * largest_block(model.shape, mesh) + visitors_bytes(
         model.structure_factor, sum(counts), model.shape, mesh
     )

@@ -6,7 +6,6 @@ from mpi4py import MPI
 from support.systems import sodium, solve, surface_of
 
 from parmaze.energy.diagonal import shake_diagonal
-from parmaze.energy.hessian import Hessian
 
 pytestmark = pytest.mark.mpi
 splits = pytest.mark.parametrize("decomposition", ["slab", "pencil"])
@@ -17,7 +16,7 @@ def two_hessians(surface):
     atoms, hessians = sodium((1, 1, 1)), []
     for _ in range(2):
         solve(surface, atoms)
-        hessians.append(Hessian(surface.functional, np.float64))
+        hessians.append(surface.functional.new_hessian(np.float64))
         surface.functional.evaluate(surface.grid.new_reciprocal(), hessians[-1])
         atoms.positions[0] += 0.05
     return hessians
@@ -36,7 +35,7 @@ def dense_diagonal(surface):
     for hessian in two_hessians(surface):
         columns, out = [], grid.new_reciprocal()
         for point in np.eye(grid.points):
-            hessian.apply(allowed(grid.to_reciprocal(point.reshape(grid.shape))), out)
+            surface.functional.apply(hessian, allowed(grid.to_reciprocal(point.reshape(grid.shape))), out)
             columns.append(grid.to_real(allowed(out)).ravel())
         matrices.append(np.array(columns))
     waves = np.exp(2j * np.pi * (indices_of(grid) / grid.shape) @ np.indices(grid.shape).reshape(3, -1))

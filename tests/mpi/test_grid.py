@@ -27,8 +27,8 @@ def test_only_large_odd_grids_in_single_precision_are_batched():
 
 
 @splits
-@pytest.mark.parametrize("exchange", EXCHANGES)
-@pytest.mark.parametrize("shape", [(7, 9, 10), (8, 6, 7), BATCHED])
+@pytest.mark.parametrize("exchange", [*EXCHANGES, "streamed"])
+@pytest.mark.parametrize("shape", [(7, 9, 10), (8, 6, 7), (9, 8, 16), BATCHED])
 def test_transforms_match_numpy_and_mpi4py_fft(shape, exchange, decomposition):
     whole = np.random.default_rng(0).normal(size=shape)
     with closing(Grid(Team(), CELL, shape, decomposition, exchange)) as grid:

@@ -19,24 +19,33 @@ WORLD = MPI.COMM_WORLD
 
 
 def assert_as_alone(atoms, potentials, steps=1, **sections):
-    results = []
+    results, counts = [], []
     for comm in (WORLD, MPI.COMM_SELF):
         moved = atoms.copy()
         with surface_of(atoms, potentials, comm, **sections) as surface:
             for _ in range(steps):
                 moved.positions[0] += 1e-3
                 point = solve(surface, moved)
-            results.append(
-                np.concatenate([[point.energy], point.forces.ravel(), surface.terms_and_stress()[1].ravel()])
-            )
+            results.append(np.concatenate([[point.energy], point.forces.ravel(), surface.stress().ravel()]))
+            counts.append(surface.team.clock.counts)
     assert np.abs(point.forces).max() > 1e-4
     np.testing.assert_allclose(*results, rtol=0, atol=2e-9)
     assert all(np.array_equal(results[0], other) for other in WORLD.allgather(results[0]))
+    return counts[0]
 
 
 @splits
 @pytest.mark.parametrize("structure_factor", ["exact", "mesh"])
-@pytest.mark.parametrize("functional", [{"kinetic": "wgc"}, {"kinetic": "lkt", "xc": "pbe"}], ids=str)
+@pytest.mark.parametrize(
+    "functional",
+    [
+        {"kinetic": "wgc"},
+        {"kinetic": "lkt", "xc": "pbe"},
+        {"kinetic": "ext-wt"},
+        {"kinetic": "xwm", "temperature": "3 eV"},
+    ],
+    ids=str,
+)
 def test_energy_forces_and_stress(potentials, functional, structure_factor, decomposition):
     grid = {"shape": [11, 10, 9], "decomposition": decomposition, "structure_factor": structure_factor}
     assert_as_alone(alloy(), potentials, functional=functional, grid=grid, solver={"tolerance": 1e-10})
@@ -49,10 +58,18 @@ def test_particle_mesh_where_atoms_miss_a_block(potentials, decomposition):
 
 
 @splits
-@pytest.mark.parametrize("exchange", EXCHANGES)
+@pytest.mark.parametrize("exchange", [*EXCHANGES, "streamed"])
 def test_exact_sums_of_many_atoms(potentials, decomposition, exchange):
     grid = {"shape": [40, 27, 14], "decomposition": decomposition, "exchange": exchange}
     assert_as_alone(sodium((6, 4, 2)), potentials, 2, grid=grid, solver={"tolerance": 1e-10})
+
+
+@splits
+@pytest.mark.parametrize("functional", [{"kinetic": "wgc", "xc": "pbe"}, {"kinetic": "hc"}], ids=str)
+def test_fields_that_share_a_transpose(potentials, functional, decomposition):
+    grid = {"shape": [11, 10, 9], "decomposition": decomposition, "exchange": "packed"}
+    counts = assert_as_alone(alloy(), potentials, functional=functional, grid=grid, solver={"tolerance": 1e-10})
+    assert counts["transposes"] < counts["ffts"] * (1 + (decomposition == "pencil"))
 
 
 def test_vacuum(potentials):
@@ -80,7 +97,7 @@ def test_every_solver(potentials, method, decomposition):
 def test_reference_cases(name, decomposition):
     if WORLD.size == 1 or not (name.startswith("na") or (WORLD.size, decomposition) == (3, "slab")):
         pytest.skip("the serial suite has all cases, and three slabs have those beyond sodium")
-    check_reference_case(REFERENCE_CASES[name], decomposition)
+    check_reference_case(name, decomposition)
 
 
 @splits

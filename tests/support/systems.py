@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from parmaze.driver.plan import make_plan
-from parmaze.io.structure import read_structure
+from parmaze.io.structures.read import read_structure
 from parmaze.parallel.team import Team
 from parmaze.settings.load import load_settings
 from parmaze.settings.schema import System
@@ -68,5 +68,9 @@ def read_atoms(path):
 # Reference data and published potentials may not be redistributed. Their tests run where this folder exists.
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="no reference data beside the checkout")
-_CASES = SHARED / "reference" / "cases.json"
-REFERENCE_CASES = json.loads(_CASES.read_text()) if _CASES.exists() else {}
+REFERENCE_CASES = {
+    name: case
+    for file in ("cases", "functionals", "hot")
+    if (path := SHARED / "reference" / f"{file}.json").exists()
+    for name, case in json.loads(path.read_text()).items()
+}

@@ -20,8 +20,8 @@ def _values(block: Any, *tags: str) -> list[str]:
     """Those of the first tag that is there. A dot in a tag may be an underscore, and ? and . are empty."""
     from gemmi import cif
 
-    for tag in (form for tag in tags for form in (tag.replace(".", "_"), tag)):
-        if any(values := [cif.as_string(value).strip() for value in block.find_values(tag)]):
+    for name in (form for tag in tags for form in (tag.replace(".", "_"), tag)):
+        if any(values := [cif.as_string(value).strip() for value in block.find_values(name)]):
             return values
     return []
 

@@ -1,0 +1,38 @@
+"""Folders of runs that never happened, with known answers."""
+
+import json
+
+import numpy as np
+
+from parmaze.analysis.analyze import Choices, analyze_run
+from parmaze.io.h5md import Facts
+from parmaze.io.trajectory import TrajectoryWriter
+
+
+def write_table(folder, atoms, dynamics=None, spacing=10.0, **columns):
+    """Unless told otherwise, its conserved energy rises by 3·10⁻⁶ eV/atom/ps."""
+    folder.mkdir(exist_ok=True)
+    steps = np.arange(max(map(np.size, columns.values())))
+    table = {"step": steps, "time_fs": spacing * steps, "temperature_K": 300, "potential_eV": -1}
+    table |= {"conserved_eV": 3e-9 * atoms * spacing * steps} | columns
+    rows = np.column_stack(np.broadcast_arrays(*table.values()))
+    np.savetxt(folder / "thermo.csv", rows, delimiter=",", header=",".join(table), comments="")
+    (folder / "summary.json").write_text(json.dumps({"atoms": atoms, "input": {"dynamics": dynamics or {}}}))
+    return folder
+
+
+def write_run(folder, atoms, positions, velocities=None, spacing=10.0, dynamics=None, **columns):
+    columns.setdefault("temperature_K", 300 + np.arange(len(positions)))
+    write_table(folder, len(atoms), dynamics, spacing, **columns)
+    writer = TrajectoryWriter(
+        folder / "trajectory.h5md", len(atoms), [(0, 0, atoms.numbers), (1, 0, atoms.get_masses())]
+    )
+    for step, r in enumerate(positions):
+        v = 0 * r if velocities is None else velocities[step]
+        writer.append(Facts(step, step * spacing, atoms.cell.array), [(0, 0, r), (1, 0, v), (2, 0, 0 * r)])
+    writer.close()
+    return folder
+
+
+def analyzed(folder, skip=0.0, **choices):
+    return analyze_run(folder, Choices(skip, **choices))[-1]

@@ -1,0 +1,141 @@
+"""What papers report, on series and frames whose answers are known."""
+
+import numpy as np
+import pytest
+from ase import Atoms, units
+from ase.build import bulk
+from scipy.signal import lfilter
+from support.runs import analyzed, write_run, write_table
+
+from parmaze.analysis.order import crystalline
+from parmaze.analysis.statistics import correlated_mean, unsettled
+from parmaze.analysis.viscosity import madelung
+
+HEAT = 300 * units.kB
+
+
+def correlated(shape, steps, seed=0):
+    """Of unit variance, with the correlation exp(−lag/steps) along the last axis."""
+    decay, noise = np.exp(-1 / steps), np.random.default_rng(seed).normal(size=shape)
+    noise[..., 1:] *= np.sqrt(1 - decay**2)
+    return lfilter([1], [1, -decay], noise)
+
+
+def assert_within_error(numbers, key, expected, share):
+    assert abs(numbers[key] - expected) < 3 * numbers[f"{key}_error"] < 3 * share * expected
+
+
+@pytest.mark.parametrize("steps", [1, 20, 150])
+def test_error_bars_cover_the_truth_two_times_in_three(steps):
+    series = correlated((400, 4000), steps) + 3 * np.sin(np.arange(4000) * 2 * np.pi / 7)
+    assert 0.62 < np.mean([abs(mean.value) < mean.error for mean in map(correlated_mean, series)]) < 0.85
+
+
+def test_only_an_unsettled_start_is_skipped(tmp_path):
+    assert np.mean([unsettled(series) > 0 for series in correlated((200, 3000), 20)]) < 0.1
+    potential = correlated(3000, 20) - 30 * np.exp(-np.arange(3000) / 150)
+    found = analyzed(write_table(tmp_path, 10, potential_eV=potential), skip=None)
+    assert 3 < found.numbers["skipped_ps"] < 10
+    assert abs(found.numbers["potential_eV"]) < 0.4
+    assert any("had not settled" in note for note in found.notes)
+
+
+def test_heat_capacity_and_compressibility_at_constant_pressure(tmp_path):
+    """A harmonic crystal has 3 k_B an atom. Its volume is given a Gaussian spread."""
+    rng, dynamics = (
+        np.random.default_rng(0),
+        {"ensemble": "npt", "temperature": "300 K", "pressure": "0 GPa", "cell": "full"},
+    )
+    kinetic, potential = rng.gamma(150, HEAT, (2, 20_000))
+    volume = 2000 + np.sqrt(2000 * HEAT * 0.02 / units.GPa) * correlated(20_000, 3)
+    columns = {"kinetic_eV": kinetic, "potential_eV": potential, "volume_A3": volume, "pressure_GPa": 0.0}
+    numbers = analyzed(write_table(tmp_path, 100, dynamics, temperature_K=kinetic / 150 / units.kB, **columns)).numbers
+    assert_within_error(numbers, "heat_capacity_kB_per_atom", 3, 0.02)
+    assert_within_error(numbers, "compressibility_per_GPa", 0.02, 0.04)
+    assert_within_error(numbers, "enthalpy_eV_per_atom", 3 * HEAT, 0.01)
+
+
+def test_heat_capacity_at_constant_energy(tmp_path):
+    """The kinetic share of a harmonic crystal's fixed energy has a beta distribution."""
+    kinetic = 300 * HEAT * np.random.default_rng(0).beta(150, 150, 20_000)
+    columns = {"kinetic_eV": kinetic, "potential_eV": -kinetic, "temperature_K": kinetic / 150 / units.kB}
+    numbers = analyzed(write_table(tmp_path, 100, {"ensemble": "nve"}, **columns)).numbers
+    assert_within_error(numbers, "heat_capacity_kB_per_atom", 3, 0.03)
+    assert numbers["compressibility_per_GPa"] is None
+
+
+def test_a_thermostat_that_misses_gets_a_note(tmp_path):
+    columns = {"temperature_K": 300 + correlated(500, 3), "kinetic_eV": 1.0}
+    found = analyzed(write_table(tmp_path, 100, {"ensemble": "langevin", "temperature": "600 K"}, **columns))
+    assert any("missed its target" in note for note in found.notes)
+
+
+def test_the_viscosity_of_a_maxwell_fluid(tmp_path):
+    """Each shear component has the variance 0.05² GPa² and relaxes in 200 fs."""
+    random = 0.05 * correlated((6, 60_000), 20) * np.c_[[2**0.5] * 3 + [1] * 3]
+    columns = {f"p{axes}_GPa": row for axes, row in zip(("xx", "yy", "zz", "yz", "xz", "xy"), random, strict=True)}
+    numbers = analyzed(
+        write_table(tmp_path, 100, {"ensemble": "nve"}, volume_A3=4000, kinetic_eV=1.0, **columns)
+    ).numbers
+    assert_within_error(numbers, "viscosity_mPa_s", 4000e-30 / (1.380649e-23 * 300) * 0.05e9**2 * 200e-15 * 1e3, 0.08)
+
+
+def test_the_size_correction_has_yeh_and_hummers_constant():
+    assert 7 * madelung(7 * np.eye(3)) == pytest.approx(2.837297, abs=1e-6)
+    assert madelung(bulk("Na", a=1).cell.array) * (3 / (8 * np.pi)) ** (1 / 3) == pytest.approx(2 * 0.895929, abs=1e-5)
+
+
+def sound_waves():
+    """A crystal whose longest longitudinal waves have 3000 m/s."""
+    atoms, t = bulk("Al", a=4.0, cubic=True).repeat(3), 20.0 * np.arange(600)[:, None, None]
+    k = 2 * np.pi / 12
+    phases = k * atoms.positions - 0.03 * k * t + [0, 1, 2]
+    return atoms, atoms.positions + 0.05 * np.cos(phases), 0.05 * 0.03 * k * np.sin(phases)
+
+
+def test_the_speed_of_sound(tmp_path):
+    atoms, positions, velocities = sound_waves()
+    found = analyzed(write_run(tmp_path, atoms, positions, velocities, 20.0))
+    assert found.numbers["sound_speed_m_per_s"] == pytest.approx(3000, rel=0.003)
+    frequencies, strength, *_ = found.tables["dynamic_structure_factor"].values()
+    assert frequencies[np.argmax(strength)] == pytest.approx(2.5, abs=0.1)
+    sparse = analyzed(write_run(tmp_path, atoms, positions[::7], velocities[::7], 140.0))
+    assert sparse.numbers["sound_speed_m_per_s"] is None
+    assert any("too sparse for its period" in note for note in sparse.notes)
+
+
+def test_the_scattering_function_is_that_of_dynasor(tmp_path, cli):
+    dynasor = pytest.importorskip("dynasor")
+    atoms = Atoms("Na40", cell=[11, 11, 11], pbc=True)
+    velocities = 0.01 * correlated((40, 3, 100), 3).T.swapaxes(1, 2)
+    positions = 11 * np.random.default_rng(1).random((40, 3)) + 10 * np.cumsum(velocities, axis=0)
+    t, ours, *_ = analyzed(write_run(tmp_path, atoms, positions, velocities)).tables["scattering"].values()
+    cli("export", tmp_path, tmp_path / "frames.xyz")
+    frames = dynasor.Trajectory(str(tmp_path / "frames.xyz"), "ase")
+    theirs = dynasor.compute_dynamic_structure_factors(frames, 2 * np.pi / 11 * np.eye(3), 10.0, len(t) - 1)
+    assert np.ptp(ours) > 0.01
+    np.testing.assert_allclose(ours, theirs.Fqt_coh.mean(axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("element", ["Al", "Na", "Mg", "Si"])
+@pytest.mark.parametrize("repeat", [2, 6])
+def test_a_warm_crystal_is_crystalline_and_a_gas_is_not(element, repeat):
+    atoms, rng = bulk(element).repeat(repeat), np.random.default_rng(0)
+    assert crystalline(atoms.positions + rng.normal(0, 0.12, (len(atoms), 3)), atoms.cell.array).mean() > 0.95
+    assert crystalline(rng.random((300, 3)) @ atoms.cell, atoms.cell.array).mean() < 0.03
+
+
+def test_solid_against_liquid(tmp_path):
+    atoms, rng = bulk("Al", a=4.0, cubic=True).repeat((3, 12, 3)), np.random.default_rng(0)
+    positions, molten = np.tile(atoms.positions + 0.1, (60, 1, 1)), atoms.positions[:, 1] >= 24
+    positions[:, molten] = rng.random((60, molten.sum(), 3)) * [12, 23, 12] + [0, 24, 0]
+    columns = {"temperature_K": 900 + 10 * rng.normal(size=60), "kinetic_eV": 50.0}
+    found = analyzed(write_run(tmp_path, atoms, positions, dynamics={"ensemble": "nph"}, **columns))
+    assert (found.numbers["phase"], found.numbers["profile_axis"]) == ("solid and liquid", "y")
+    assert_within_error(found.numbers, "melting_point_K", 900, 0.003)
+    place, density, order = found.tables["profile"].values()
+    assert density.mean() == pytest.approx(4 / 64)
+    assert np.nanmin(order[abs(place - 12) < 6]) > 0.95 > 0.05 > np.nanmax(order[abs(place - 36) < 6])
+    held = analyzed(write_run(tmp_path, atoms, positions, dynamics={"ensemble": "csvr"}, **columns))
+    assert held.numbers["melting_point_K"] is None
+    assert any("it needs nph" in note for note in held.notes)
