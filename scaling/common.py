@@ -45,11 +45,16 @@ def default_launcher() -> str:
     return shlex.quote(str(beside_python) if beside_python.exists() else shutil.which("mpirun") or "mpirun")
 
 
-def parmaze(arguments: Sequence[object], ranks: int = 1, launcher: str | None = None) -> Row:
+def parmaze(
+    arguments: Sequence[object], ranks: int = 1, launcher: str | None = None, folder: Path | None = None
+) -> Row:
     """Run a command with --json, and return what it prints. If it fails, so does this program."""
     prefix = [*shlex.split(launcher or default_launcher()), "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
-        [*prefix, sys.executable, "-m", "parmaze", *map(str, arguments), "--json"], stdout=subprocess.PIPE, check=False
+        [*prefix, sys.executable, "-m", "parmaze", *map(str, arguments), "--json"],
+        stdout=subprocess.PIPE,
+        check=False,
+        cwd=folder,
     )
     if done.returncode:
         sys.exit(done.returncode)

@@ -82,6 +82,8 @@ def _measure(name: str, case: Case, folder: Path, steps: int | None) -> Row:
         "output": {"directory": folder, "checkpoint_every": 100},
     }
     summary, table = parmaze.run(settings, atoms=case.atoms, resume=True), read_table(folder / "thermo.csv")
+    if summary["status"] != "finished":
+        raise SystemExit("stopped; the same command goes on from here")
     table = {key: column[table["stage"] == 2] for key, column in table.items()}
     return {
         "system": name,

@@ -7,6 +7,8 @@ from common import parmaze, print_rows, provenance, read_rows, solid_sodium, wri
 
 from parmaze.grid.layout import largest_block
 
+_COLLECTIVES = ("reductions", "plane_exchanges", "atom_exchanges")
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -29,9 +31,10 @@ def main() -> None:
                 "points_held": int(largest_block(summary["shape"], summary["process_mesh"])),
                 **{
                     name: counts.get(name, 0)
-                    for name in ("ffts", "atoms_spread", "pairs", "bytes_sent", "bytes_reduced")
+                    for name in ("ffts", "atoms_spread", "pairs", "atom_bytes_sent", "bytes_sent", "bytes_reduced")
                 },
-                "collectives": sum(counts.get(name, 0) for name in ("transposes", "reductions", "plane_exchanges")),
+                "transposes": counts.get("transposes", 0),
+                "other_collectives": sum(summary["counts"].get(name, 0) for name in _COLLECTIVES) / steps,
             }
         )
     print_rows(rows, list(rows[0]))

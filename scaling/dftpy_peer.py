@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-_KINETIC = {"tfvw": "TFvW", "perrot": "FP", "wt": "WT", "sm": "SM", "mgp": "MGP", "lkt": "LKT"}
+_KINETIC = {
+    "tfvw": "TFvW",
+    "perrot": "FP",
+    "wt": "WT",
+    "sm": "SM",
+    "mgp": "MGP",
+    "lkt": "LKT",
+    "wgc": "WGC",
+    "hc": "HC",
+}
 
 
 def write_topp_hopfield(path: Path) -> Path:
@@ -50,6 +59,9 @@ def dftpy_calculator(
     config["GRID"]["nr"] = " ".join(map(str, shape))
     config["KEDF"]["kedf"] = _KINETIC[functional["kinetic"]]
     config["KEDF"]["y"] = str(functional.get("vw_weight", 1.0))
+    if functional["kinetic"] == "hc":
+        config["KEDF"].update(alpha=str(8 / 3 - 0.7143), beta="0.7143", params="0.01177")
+    config["EXC"]["xc"] = functional.get("xc", "lda").upper()
     config["MATH"].update(linearie=str(mesh), linearii=str(mesh), reuse="True")
     config["OPT"].update(method="TN", econv=str(econv), maxiter="500")
     config["OUTPUT"]["time"] = "False"

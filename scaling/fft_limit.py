@@ -27,7 +27,7 @@ from parmaze.parallel.team import Team
 from parmaze.parallel.threads import single_threaded
 from parmaze.settings.load import load_settings
 
-WARM_UP, _STEPS_A_PAUSE = 20, 10
+WARM_UP, _STEPS_A_PAUSE = 10, 10
 
 
 class _Replay(Observer):

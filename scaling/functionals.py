@@ -113,6 +113,11 @@ def _surface(element: str, functional: Row, bulk: Row) -> float:
     return excess / (2 * slab.cell.area(2)) / (units.J / units.m**2)
 
 
+def _run(settings: Row, **options: Any) -> None:
+    if parmaze.run(settings, **options)["reason"] not in (None, "callback"):
+        raise SystemExit("stopped; the same command goes on from here")
+
+
 def _liquid(element: str, functional: Row, folder: Path) -> Row:
     """32 atoms that `wt` has melted."""
     density, temperature, timestep = ELEMENTS[element].liquid
@@ -126,7 +131,7 @@ def _liquid(element: str, functional: Row, folder: Path) -> Row:
         "stages": [{"temperature": 2.5 * temperature, "steps": 200}, {"steps": 100}],
         "output": {"directory": folder / f"melt-{element}"},
     }
-    parmaze.run(common | melt, resume=True)
+    _run(common | melt, resume=True)
     ffts: list[float] = []
 
     def spent(step: parmaze.Step) -> bool:
@@ -136,7 +141,7 @@ def _liquid(element: str, functional: Row, folder: Path) -> Row:
     with TemporaryDirectory() as run:
         own = {"system": {"structure": folder / f"melt-{element}" / "final.xyz"}, "functional": functional}
         try:
-            parmaze.run(common | own | {"dynamics": dynamics, "output": {"directory": run}}, callback=spent)
+            _run(common | own | {"dynamics": dynamics, "output": {"directory": run}}, callback=spent)
         except parmaze.RunError:
             return {"survived": False}
     return {"survived": True, "ffts": float(np.mean(ffts[1:])), "steps": len(ffts) - 1}

@@ -41,6 +41,8 @@ checkpoint_every = 4
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=9, help="how many times the runs of test_kills.py are killed")
     parser.addoption("--all-libxc", action="store_true", help="run every LDA and GGA of libxc")
+    parser.addoption("--many-ranks", action="store_true", help="also run on 8, 16 and 32 ranks")
+    parser.addoption("--quick-kills", type=int, default=30, help="how many forks of a run on one rank are killed")
 
 
 @pytest.fixture(scope="session", autouse=True)

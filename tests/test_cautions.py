@@ -101,25 +101,12 @@ def test_a_recpot_with_projectors_is_refused(metal, cli):
     assert "2 nonlocal projectors" in cli.refuses("check", "in.toml", "pseudopotentials.Al=castep.recpot")
 
 
+@needs_shared
 def test_a_relaxation_that_circles_is_stopped_with_advice(metal, cli):
-    Path("in.toml").write_text(SILICON)
-    assert re.search('goes in circles.*"hc"', cli("relax", "in.toml", status=1))
-
-
-SILICON = """
-[system]
-crystal = "diamond"
-element = "Si"
-lattice_constant = 5.43
-[pseudopotentials]
-Si = "appelbaum-hamann"
-[functional]
-kinetic = "wt"
-[grid]
-shape = 16
-[relax]
-cell = "isotropic"
-"""
+    bulk("Si", a=5.43).write("si.xyz")
+    given = ["system.structure=si.xyz", f"pseudopotentials.Si={SHARED / 'pseudopotentials' / 'si.lda.lps'}"]
+    message = cli("relax", "in.toml", *given, "functional.kinetic=wt", "grid.shape=18", "relax.cell=full", status=1)
+    assert re.search('goes in circles.*"hc"', message)
 
 
 @needs_shared

@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from support.potentials import ALUMINIUM
 
+from parmaze.cli import potentials as command
 from parmaze.potentials import published
 
 CONTENT = ALUMINIUM.recpot().encode()
@@ -34,7 +35,8 @@ def server(sodium, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
         running.asked, running.status, running.body = [], 200, CONTENT
         threading.Thread(target=running.serve_forever, args=(0.01,)).start()
-        monkeypatch.setattr(published, "index", lambda: [ENTRY])
+        for module in (published, command):
+            monkeypatch.setattr(module, "index", lambda: [ENTRY])
         monkeypatch.setenv("PARMAZE_POTENTIALS", f"http://127.0.0.1:{running.server_port}")
         monkeypatch.setenv("PARMAZE_CACHE", str(sodium / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")

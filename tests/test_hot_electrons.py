@@ -74,7 +74,9 @@ def test_the_uniform_gas_to_the_stored_digits():
     for row in stored("ideal-fermi-gas.csv"):
         t, *expected = map(float, row.values())
         ours = [chemical_potential(t), *gas_at(t), *(lindhard(x, t) for x in (0, 0.5, 1, 2))]
-        np.testing.assert_allclose(ours, expected, rtol=6e-9)
+        # The stored t h′ is off in its last digit: at t = 2 it has 0.343475148, and polylogarithms give 0.3434751445.
+        np.testing.assert_array_less(np.abs(np.divide(ours, expected) - 1), [6e-9] * 5 + [2e-8] + [6e-9] * 4)
+    assert gas_at(2.0)[4] == pytest.approx(0.34347514453403, rel=1e-11)
     for row in stored("thermal-xc.csv"):
         n = np.array([3 / (4 * np.pi * float(row["rs"]) ** 3)])
         e, v, slope, *_ = libxc_term(row["functional"], False, float(row["T_Ha"])).formula(n, 0 * n)

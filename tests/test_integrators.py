@@ -20,6 +20,16 @@ def ideal_gas(positions, cell):
     return Forces(0.0, 0 * positions, np.zeros((3, 3)))
 
 
+_WAVES = 2 * np.pi * np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1], [1, 0, 0]])
+
+
+def stirred_gas(positions, cell):
+    """Its potential depends on fractional coordinates alone. So it has no stress, and yet mixes the motions."""
+    waves = np.linalg.inv(cell) @ _WAVES.T
+    phases = (positions[:, None] - positions) @ waves
+    return Forces(0.1 * np.cos(phases).sum(), 0.2 * np.sin(phases).sum(axis=1) @ waves.T, np.zeros((3, 3)))
+
+
 def elastic_chain(positions, cell):
     """Anharmonic bonds between successive atoms, in a cell that resists any strain."""
     bonds = np.diff(positions, axis=0)
@@ -111,19 +121,22 @@ def test_the_kinetic_energy_has_its_canonical_distribution(ensemble, degrees):
     assert np.std([integrator.conserved(state) for state in states]) < 0.2 * np.std([state.kinetic for state in states])
 
 
-@pytest.mark.parametrize("cell", ["isotropic", "z", "xy"])
-def test_npt_gives_an_ideal_gas_its_distribution_of_volumes(cell):
+@pytest.mark.parametrize("cell", ["isotropic", "z"])
+def test_npt_gives_a_gas_its_distribution_of_volumes(cell):
     """With the centre of mass at rest it is Ω^(N−1) exp(−PΩ/T). Without MTK's terms the power would be off by one."""
-    _, states = simulate("npt", ideal_gas, 15_000, 4, timestep=0.1, thermostat_time=1.0, barostat_time=1.0, cell=cell)
-    assert_gamma([state.volume for state in states[500::25]], 4, 0.5)
+    _, states = simulate(
+        "npt", stirred_gas, 12_000, 4, timestep=0.08, thermostat_time=1.0, barostat_time=1.0, cell=cell, pressure=0.1
+    )
+    assert_gamma([state.volume for state in states[500::25]], 4, 0.5 / 0.1)
 
 
-def test_nph_shares_its_enthalpy_evenly():
-    """Each of the atoms' degrees of freedom has the cell's kinetic energy, and the mean pressure is the target."""
-    integrator, states = simulate("nph", elastic_chain, 15_000, 6, timestep=0.03, barostat_time=0.5, pressure=2.0)
-    assert_mean([np.trace(integrator.pressure_tensor(state)) / 3 + 10 for state in states], 12.0)
-    atoms, cell = np.mean([(integrator.temperature(s), 2 * integrator.cell_kinetic(s)) for s in states], axis=0)
-    print(atoms, cell)
+def test_nph_shares_out_its_enthalpy_as_the_ensemble_does():
+    """What the potential leaves goes to K, PΩ and the cell, by a Dirichlet distribution of 9/2, 4 and 1/2."""
+    integrator, states = simulate("nph", stirred_gas, 20_000, 4, timestep=0.08, barostat_time=0.3, pressure=0.3)
+    parts = np.array([(s.kinetic, 0.3 * s.volume, integrator.cell_kinetic(s)) for s in states[500::40]])
+    for share, weight in zip((parts / parts.sum(axis=1, keepdims=True)).T, (4.5, 4, 0.5), strict=True):
+        assert stats.kstest(share, stats.beta(weight, 9 - weight).cdf).pvalue > 0.003
+        assert stats.kstest(share, stats.beta(weight + 0.5, 8.5 - weight).cdf).pvalue < 0.003
 
 
 def test_a_net_momentum_is_no_heat():

@@ -63,7 +63,7 @@ def test_the_calculator_keeps_its_density(potentials):
 
 def test_more_calculators_than_mpi_has_communicators(potentials):
     atoms = systems.sodium((1, 1, 1))
-    calculator = Parmaze(pseudopotentials=potentials, grid={"shape": 4})
+    calculator = Parmaze(pseudopotentials=potentials, functional={"kinetic": "tfvw"}, grid={"shape": 4})
     energies = []
     for _ in range(700):  # Each takes at least three, and MPICH has 2,048.
         calculator.close()

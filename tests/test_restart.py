@@ -227,11 +227,16 @@ def test_a_released_format_still_opens(tmp_path, cli, monkeypatch, version):
     monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("formats") / version, tmp_path / "copy"))
     shutil.copytree("stored", "out")
     assert sum(stage["frames"] for stage in cli.json("analyze", "out")["stages"]) == 4
-    cli("run", "in.toml", "--resume", "dynamics.steps=10")
-    assert np.array_equal(thermo()["step"], np.arange(len(thermo()["step"])))
-    assert np.ptp(thermo()["conserved_eV"]) < 2 * np.ptp(thermo("stored")["conserved_eV"]) + 1e-4
+    assert "resum" not in assert_resumes_whole(cli, steps=10)
     assert np.array_equal(frames()[1][:4], frames("stored")[1])
     assert len(frames()[1]) > 4
+
+
+def test_format_1_resumes_on_other_ranks(tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("formats") / "1", tmp_path / "copy"))
+    shutil.copytree("stored", "out")
+    parmaze(3, "run", "in.toml", "--resume", "--set=dynamics.steps=8")
+    assert_resumes_whole(cli, steps=10)
 
 
 def test_a_later_format_is_named(sodium, cli):

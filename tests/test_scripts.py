@@ -118,7 +118,7 @@ def test_the_fft_limit_replays_the_ffts_of_a_run(sodium, cli):
     assert not Path("out").exists()
     cli("run", "in.toml")
     measured = dict(zip(header, row, strict=True))
-    assert float(measured["ffts"]) == pytest.approx(thermo()["ffts"][21:].mean(), abs=0.5)
+    assert float(measured["ffts"]) == pytest.approx(thermo()["ffts"][11:].mean(), abs=0.5)
     assert float(measured["bare_ffts_ms"]) > 0
 
 

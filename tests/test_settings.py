@@ -48,7 +48,8 @@ def test_the_reference_page_is_current():
 )
 def test_units(override, atomic_units):
     section, key = override.lower().split("=")[0].split(".")
-    assert getattr(getattr(load_settings(MINIMAL, [override]), section), key) == pytest.approx(atomic_units, rel=1e-5)
+    value = getattr(getattr(load_settings(MINIMAL, [override]), section), key)
+    assert getattr(value, "first", value) == pytest.approx(atomic_units, rel=1e-5)
 
 
 @pytest.mark.parametrize("save", ENCODINGS.values(), ids=ENCODINGS)
@@ -85,7 +86,7 @@ def test_an_input_means_the_same_however_it_is_saved(tmp_path, save):
         ("functional.gamma=2", "a parameter of wgc"),
         (
             "functional.kinetic=wgc;system.lattice_constant=14;system.crystal=sc",
-            'no minimum; use functional.kinetic = "lkt"',
+            "or set functional.reference_density",
         ),
         ("system.element=Al", "no entry for it"),
         ("system.structure=absent.xyz", "absent.xyz does not exist"),

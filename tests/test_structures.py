@@ -137,7 +137,11 @@ def test_files_that_lammps_writes(tmp_path, style, name, angstrom, mass):
         check=True,
         env={"PATH": os.defpath},
     )
-    both = [load(tmp_path, (tmp_path / file).read_text()) for file in ("a.data", "a.dump")]
+    # Before 2023, LAMMPS names no units in a data file.
+    both = [
+        load(tmp_path, (tmp_path / file).read_text(), **keys)
+        for file, keys in (("a.data", {"units": name}), ("a.dump", {}))
+    ]
     for atoms in both:
         assert (atoms.get_chemical_formula(), atoms.get_volume()) == ("Al24Mg8", pytest.approx(8.2**3))
         assert temperature(atoms) == pytest.approx(700, rel=1e-4)

@@ -39,7 +39,8 @@ def plain_table(table: Any, name: str) -> dict[str, Any]:
 
 
 def _homes(key: str) -> list[str]:
-    return [name for name, section in SECTIONS.items() if key in {f.name for f in fields(section)}]
+    homes = [name for name, section in SECTIONS.items() if key in {f.name for f in fields(section)}]
+    return sorted(homes, key=lambda name: name != "dynamics")
 
 
 def _brief(value: Any) -> str:
@@ -54,7 +55,7 @@ def _section(section: Any, name: str, table: Mapping[str, Any], base: Path) -> A
         if key not in known:
             elsewhere, foreign = not difflib.get_close_matches(key, known, 1, 0.8) and _homes(key), foreign_key(key)
             hint = (
-                f"it belongs in [{elsewhere[0]}]"
+                f"it belongs in {' or '.join(f'[{home}]' for home in elsewhere)}"
                 if elsewhere
                 else f"that is {foreign}"
                 if foreign

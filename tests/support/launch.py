@@ -24,11 +24,13 @@ def command(ranks):
     return [mpirun, "-n", str(ranks), sys.executable] if ranks else [sys.executable]
 
 
-def start(ranks, *arguments, environment=None, **options):
+def start(ranks, *arguments, environment=None, launcher=None, **options):
+    """`launcher` stands in for plain mpirun."""
     variables = os.environ | dict.fromkeys(_OPEN_MPI, "1") | {"OMP_NUM_THREADS": "1"}
     variables |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"} | (environment or {})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen([*command(ranks), *map(str, arguments)], env=variables, text=True, **pipes | options)
+    words = [*launcher, *command(ranks)[1:]] if launcher else command(ranks)
+    return subprocess.Popen([*words, *map(str, arguments)], env=variables, text=True, **pipes | options)
 
 
 def kill(process):

@@ -85,7 +85,7 @@ def read_extxyz(text: str, hints: Hints) -> Atoms:
 def _keep_the_rest(atoms: Atoms, columns: dict[str, tuple[str, Array]]) -> None:
     for name, (kind, words) in columns.items():
         if re.search("charge|magmom", name) and kind == "R":
-            note_charges(atoms, reals(words), f"'{name}'")
+            note_charges(atoms, reals(words), "charges" if "charge" in name else "magnetic moments")
         elif re.search("fix|froz|freez|mobile|mask|veloc|^v[xyz]$|mass", name):
             note(atoms, f"its column '{name}' is ignored; parmaze reads momenta, masses and move_mask")
         elif kind in ("I", "R") and name not in ("forces", "force", "free"):

@@ -73,6 +73,8 @@ def element_of_each_type(
             name = _by_mass(float(masses[atom]), hints)
         elif name is None and len(present) == len(hints.elements) == 1:
             (name,) = hints.elements
+        if name is None and masses is not None and masses[atom] < 1e-3:
+            raise ValueError("its masses are not in u, so its units are not metal; name them in system.units")
         if name is None:
             raise ValueError(f"it does not tell the element of type {kind}; give the types' elements in system.species")
         names.append(name)

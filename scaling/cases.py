@@ -1,0 +1,92 @@
+"""The benchmark's cases, and the thermal states that they start from."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase.io
+from ase import Atoms
+from ase.build import bulk, fcc100
+
+import parmaze
+from parmaze.potentials.published import fetch, look_up
+
+
+class Case(NamedTuple):
+    start: str
+    functional: dict[str, Any]
+    shape: list[int]
+    dynamics: dict[str, Any]
+    steps: int = 20
+    """Those that are timed, after the warm-up."""
+    peer_steps: int = 2
+
+
+class Start(NamedTuple):
+    atoms: Atoms
+    kinetic: str
+    heat: float
+    """For the first half of the preparation, in K."""
+    temperature: float
+    timestep: float
+
+
+_STARTS = {
+    "liquid-al": Start(bulk("Al", a=4.23, cubic=True).repeat(3), "wt", 2000, 1000, 5),
+    "solid-al": Start(bulk("Al", a=4.02, cubic=True).repeat(3), "wt", 600, 600, 5),
+    "slab": Start(fcc100("Al", (3, 3, 6), a=4.05, vacuum=7, periodic=True), "tfvw", 600, 600, 5),
+    "liquid-na": Start(bulk("Na", a=4.35, cubic=True).repeat(4), "perrot", 1100, 434, 10),
+    "hot-na": Start(bulk("Na", a=4.35, cubic=True).repeat(10), "perrot", 434, 434, 10),
+    "silicon": Start(bulk("Si", a=5.43, cubic=True).repeat(2), "lkt", 100, 100, 0.1),
+}
+_THERMOSTAT = {"ensemble": "nose-hoover", "timestep": 3, "temperature": 1000}
+_BAROSTAT = _THERMOSTAT | {"ensemble": "npt", "pressure": "1 bar"}
+_WT, _PERROT, _CUBE = {"kinetic": "wt"}, {"kinetic": "perrot"}, [54] * 3
+CASES = {
+    "al-wt": Case("liquid-al", _WT, _CUBE, _THERMOSTAT, 40),
+    "al-wt-npt": Case("liquid-al", _WT, _CUBE, _BAROSTAT, 30),
+    "al-wgc-npt": Case("solid-al", {"kinetic": "wgc"}, _CUBE, _BAROSTAT | {"cell": "full", "temperature": 600}, 10),
+    "al-wt-pbe": Case("liquid-al", _WT | {"xc": "pbe"}, _CUBE, _THERMOSTAT, 10),
+    "al-lkt-pbe": Case("liquid-al", {"kinetic": "lkt", "xc": "pbe"}, _CUBE, _THERMOSTAT, 10),
+    "al-slab": Case("slab", {"kinetic": "lkt"}, [36, 36, 108], {"timestep": 3}, 10),
+    "na-nve": Case("liquid-na", _PERROT, [48] * 3, {"timestep": 1}, 200, 4),
+    "na-langevin": Case(
+        "liquid-na", _PERROT, [48] * 3, {"ensemble": "langevin", "timestep": 5, "temperature": 434}, 100, 4
+    ),
+    "na2000": Case("hot-na", _PERROT, [120] * 3, {"timestep": 1}, 20, 1),
+    "si-hc": Case("silicon", {"kinetic": "hc"}, [48] * 3, {"timestep": 1}, 3, 1),
+}
+
+
+def potentials_of(case: Case) -> dict[str, str]:
+    """Files, which every code and revision can read."""
+    element = _STARTS[case.start].atoms.symbols[0]
+    return {
+        element: "topp-hopfield"
+        if element == "Na"
+        else str(fetch(look_up("blps", element, case.functional.get("xc", "lda"))))
+    }
+
+
+def prepared(case: Case, folder: Path) -> Path:
+    """A structure file with velocities, from a short run on a coarse grid. Silicon only gets rattled and warm."""
+    start, path = _STARTS[case.start], folder / f"{case.start}.xyz"
+    if not path.exists():
+        atoms, steps = start.atoms.copy(), 150 if 100 < len(start.atoms) < 1000 else 40
+        atoms.rattle(0.04)
+        settings = {
+            "pseudopotentials": potentials_of(case._replace(functional={})),
+            "functional": {"kinetic": start.kinetic},
+            "grid": {"shape": [points * 2 // 3 for points in case.shape]},
+            "solver": {"tolerance": 1e-4},
+            "dynamics": {
+                "ensemble": "csvr",
+                "timestep": start.timestep,
+                "thermostat_time": 5 * start.timestep,
+                "steps": steps,
+            },
+            "stages": [{"temperature": start.heat}, {"temperature": start.temperature}],
+            "output": {"directory": folder / case.start},
+        }
+        parmaze.run(settings, atoms=atoms, overwrite=True)
+        ase.io.write(path, ase.io.read(folder / case.start / "final.xyz", parallel=False), parallel=False)
+    return path

@@ -1,0 +1,150 @@
+"""Time whole steps of everyday runs: against DFTpy 2.2.0, a git revision of parmaze, and PROFESS 3.
+
+All get the same atoms, potential and time step, on one core. parmaze has its default solver and output, and takes
+turns with the revision, so that a machine whose speed wanders treats both alike. A force error is the largest at a
+code's own last step, against a tight solution. Needs: pip install '.[benchmark]'
+"""
+
+import argparse
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import ase.io
+import fft_limit
+import numpy as np
+from ase import Atoms
+from cases import CASES, Case, potentials_of, prepared
+from common import Row, parmaze, print_rows, provenance, read_rows, write_input, write_rows
+from dftpy_peer import write_topp_hopfield
+from profess_peer import profess_seconds
+
+from parmaze import Parmaze, ParmazeError
+
+_ROOT = Path(__file__).resolve().parent.parent
+_WARM_UP = 10
+_SHOWN = ["case", "code", "ms", "ns_per_day", "ratio", "force_error", "ffts", "first_ffts", "step_over_ffts"]
+
+
+def _checked_out(revision: str, folder: Path) -> Path:
+    if not (folder / "parmaze").exists():
+        archive = subprocess.run(
+            ["git", "-C", _ROOT, "archive", "--", revision, "parmaze"], stdout=subprocess.PIPE, check=False
+        )
+        if archive.returncode:
+            sys.exit(f"git has no revision {revision}")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def _force_error(atoms: Atoms, forces: Any, sections: dict[str, Any]) -> float:
+    with Parmaze(**sections, solver={"tolerance": 1e-11}) as calculator:
+        return float(np.abs(calculator.get_forces(atoms) - forces).max())
+
+
+def _time_parmaze(
+    path: Path, trees: dict[str, Path], sections: dict[str, Any], options: argparse.Namespace
+) -> list[Row]:
+    """The median of the rounds. Each tree is a folder to run in, and so to import parmaze from."""
+    rounds: dict[str, list[float]] = {name: [] for name in trees}
+    rows = {}
+    for _ in range(options.rounds):
+        for number, (name, tree) in enumerate(trees.items()):
+            out = path.with_name(f"out{number}")
+            summary = parmaze(["run", path, "--overwrite", f"--set=output.directory={out}"], options.ranks, folder=tree)
+            first, *steps = read_rows(out / "thermo.csv")
+            rounds[name].append(float(np.mean([row["seconds"] for row in steps[_WARM_UP:]])))
+            ffts = float(np.mean([row["ffts"] for row in steps[_WARM_UP:]]))
+            rows[name] = {
+                "code": name,
+                "seconds": float(np.median(rounds[name])),
+                "ffts": ffts,
+                "first_ffts": int(first["ffts"]),
+            }
+            rows[name] |= {"ratio": float(np.median(np.divide(rounds[name], rounds["parmaze"])))} | provenance(summary)
+    final = ase.io.read(path.with_name("out0") / "final.xyz", parallel=False)
+    rows["parmaze"]["force_error"] = _force_error(final, final.get_forces(), sections)
+    return list(rows.values())
+
+
+def _time_dftpy(case: Case, folder: Path, structure: Path, files: dict[str, Any], sections: dict[str, Any]) -> Row:
+    job = {"structure": structure, "files": files, "functional": case.functional, "shape": case.shape}
+    job |= {"timestep": case.dynamics["timestep"], "steps": case.peer_steps}
+    (folder / "dftpy.json").write_text(json.dumps(job, default=str))
+    with (folder / "dftpy.log").open("w") as log:
+        subprocess.run(
+            [sys.executable, _ROOT / "scaling" / "dftpy_md.py", folder / "dftpy.json"],
+            stdout=log,
+            stderr=log,
+            check=True,
+        )
+    result, atoms = json.loads((folder / "dftpy.result").read_text()), ase.io.read(structure, parallel=False)
+    atoms.positions = result["positions"]
+    return {
+        "code": "DFTpy",
+        "seconds": result["seconds"],
+        "force_error": _force_error(atoms, result["forces"], sections),
+    }
+
+
+def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> list[Row]:
+    case, folder = CASES[name], options.output / name
+    structure, potentials = prepared(case, options.output), potentials_of(case)
+    sections = {"pseudopotentials": potentials, "functional": case.functional, "grid": {"shape": case.shape}}
+    run = {"system": {"structure": structure}, "dynamics": case.dynamics | {"steps": _WARM_UP + case.steps}}
+    path = write_input(folder / "in.toml", sections | run | {"output": {"checkpoint_every": 0}})
+    rows = _time_parmaze(path, trees if name != "si-hc" else {"parmaze": _ROOT}, sections, options)
+    if options.ranks == 1 and name != "si-hc":
+        rows[0]["step_over_ffts"] = fft_limit.measure(path)["step_over_ffts"]
+    ((element, file),) = potentials.items()
+    file = str(write_topp_hopfield(folder / "na.recpot")) if file == "topp-hopfield" else file
+    if options.dftpy:
+        rows.append(_time_dftpy(case, folder, structure, {element: file}, sections))
+    if options.profess:
+        atoms, given = ase.io.read(structure, parallel=False), (case.functional, case.shape, case.dynamics["timestep"])
+        seconds = profess_seconds(options.profess.absolute(), folder / "profess", atoms, file, *given, case.peer_steps)
+        rows += [{"code": "PROFESS", "seconds": seconds}] if seconds else []
+    return [
+        dict.fromkeys(_SHOWN, "")
+        | {"case": name, "ms": 1e3 * row["seconds"], "ns_per_day": 0.0864 * case.dynamics["timestep"] / row["seconds"]}
+        | {"ratio": row["seconds"] / rows[0]["seconds"]}
+        | row
+        for row in rows
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--revision", help="of this repository, such as e235707")
+    parser.add_argument("--profess", type=Path, metavar="EXECUTABLE")
+    parser.add_argument("--dftpy", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--ranks", type=int, default=1, help="for parmaze and its revision")
+    parser.add_argument("--output", type=Path, default=Path("runs/everyday"))
+    options = parser.parse_args()
+    options.output = options.output.absolute()
+    warnings.simplefilter("ignore", RuntimeWarning)
+    trees, rows = {"parmaze": _ROOT}, list[Row]()
+    if options.revision:
+        trees[options.revision] = _checked_out(options.revision, options.output / f"revision-{options.revision}")
+    for name in options.cases:
+        rows += (found := measure(name, options, trees))
+        print_rows(found, _SHOWN)
+        write_rows(options.output / "everyday.csv", rows)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (ParmazeError, subprocess.CalledProcessError) as error:
+        sys.exit(str(error))
