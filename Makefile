@@ -20,9 +20,9 @@ $(STAMP): pyproject.toml | system
 	touch $@
 
 demo: setup
-	$(BIN)/mpirun -n 2 $(BIN)/python -m parmaze run parmaze/cli/templates/sodium.toml --overwrite \
-		--set output.directory=runs/demo --set dynamics.steps=1500
-	$(BIN)/python -m parmaze analyze runs/demo --skip '2 ps'
+	$(BIN)/mpirun -n 2 $(BIN)/python -m parmaze run parmaze/cli/templates/melt.toml --overwrite \
+		--set output.directory=runs/demo
+	$(BIN)/python -m parmaze analyze runs/demo --stage measure
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist worksteal

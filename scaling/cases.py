@@ -53,7 +53,7 @@ CASES = {
         "liquid-na", _PERROT, [48] * 3, {"ensemble": "langevin", "timestep": 5, "temperature": 434}, 100, 4
     ),
     "na2000": Case("hot-na", _PERROT, [120] * 3, {"timestep": 1}, 20, 1),
-    "si-hc": Case("silicon", {"kinetic": "hc"}, [48] * 3, {"timestep": 1}, 3, 1),
+    "si-hc": Case("silicon", {"kinetic": "hc", "hc_gradient": "sqrt-density"}, [48] * 3, {"timestep": 1}, 3, 1),
 }
 
 

@@ -52,7 +52,7 @@ def _cases() -> dict[str, Case]:
         bulk("H", "bcc", a=1.505, cubic=True).repeat(2),
         {"kinetic": "lkt", "xc": "lda_xc_corrksdt", "temperature": 125000},
     )
-    silicon = {"kinetic": "hc", "hc_lambda": 0.01, "beta": 0.65}
+    silicon = {"kinetic": "hc", "hc_lambda": 0.01, "beta": 0.65, "hc_gradient": "sqrt-density"}
     npt = {"ensemble": "npt", "pressure": "1 bar", "cell": "full"}
     return {
         "liquid": Case(bulk("Al", a=4.28, cubic=True).repeat(2), {"kinetic": "wt"}, 1400),
@@ -60,7 +60,7 @@ def _cases() -> dict[str, Case]:
         "npt": Case(bulk("Al", a=4.03, cubic=True).repeat(2), {"kinetic": "wt"}, 600, measured=npt),
         "slab": Case(fcc100("Al", (3, 3, 4), a=4.0, vacuum=4, periodic=True), {"kinetic": "ext-wt"}, 800, cutoff=11),
         "cluster": Case(cluster, {"kinetic": "lkt"}, 500, timestep=3, cutoff=9),
-        "silicon": Case(bulk("Si", a=5.43, cubic=True).repeat(2), silicon, 600, cutoff=10),
+        "silicon": Case(bulk("Si", a=5.43, cubic=True).repeat(2), silicon, 600, timestep=2.5, cutoff=11),
         **{
             f"hydrogen-{step}": Case(hydrogen, hot, 125000, step, 100, picoseconds=0.01) for step in (0.02, 0.01, 0.005)
         },

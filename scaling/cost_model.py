@@ -16,6 +16,9 @@ from parmaze.errors import InputError
 from parmaze.grid.layout import largest_block, process_mesh
 from parmaze.ions.mesh import ORDER
 
+# A position and a label go out, and a force comes back.
+_BYTES_A_VISITOR = 56
+
 
 @dataclass(frozen=True)
 class Model:
@@ -23,34 +26,33 @@ class Model:
     """The row of the measured run."""
     latency: float
     bandwidth: float
-    replicated: float
-    """Seconds that every rank spends on every atom, in the integrator and in sorting and screening atoms."""
 
     def _measured(self, key: str) -> float:
-        return float(self.run[key] or 0)
+        return float(self.run.get(key) or 0)
 
     def step(
         self, atoms: int, shape: tuple[int, int, int], mesh: tuple[int, int], ffts: float | None = None
     ) -> dict[str, float]:
         """Seconds by part."""
         known, ranks = self._measured, math.prod(mesh)
-        block, own_block = largest_block(shape, mesh), largest_block(*layout(self.run))
-        work = (ffts or known("ffts")) / known("ffts") * block / own_block
-        seconds = {part: known("seconds") * known(f"share_{part}") for part in ("fft", "pointwise", "ions")}
-        transforms = ffts or known("ffts")
+        block, transforms = largest_block(shape, mesh), ffts or known("ffts")
+        work = transforms / known("ffts") * block / largest_block(*layout(self.run))
+        seconds = {
+            part: known("seconds") * known(f"share_{part}") for part in ("fft", "pointwise", "ions", "transposes")
+        }
         bytes_per_value = 8 - 4 * known("count_single_precision_ffts") / known("count_ffts")
         exchange = sum((p - 1) * self.latency + bytes_per_value * block * (1 - 1 / p) / self.bandwidth for p in mesh)
-        divided_ions = (
-            max(seconds["ions"] - self.replicated * known("atoms"), 0) / known("atoms") / _halo(*layout(self.run))
-        )
+        visitors = atoms * _halo(shape, mesh)
         return {
             "fft": seconds["fft"] * work * math.log(math.prod(shape)) / math.log(known("points")),
             "pointwise": seconds["pointwise"] * work,
-            "ions": divided_ions * atoms * _halo(shape, mesh),
-            "transposes": transforms * exchange,
+            "ions": seconds["ions"] * visitors / (known("atoms") * _halo(*layout(self.run))),
+            # Copying costs what it did within a node, and the network comes on top.
+            "transposes": seconds["transposes"] * work * sum(p > 1 for p in mesh) + transforms * exchange,
             "reductions": known("count_reductions") * 2 * math.log2(ranks) * self.latency,
-            # The forces are summed over all ranks, and every rank integrates every atom.
-            "replicated": self.replicated * atoms + 2 * 24 * atoms * (1 - 1 / ranks) / self.bandwidth,
+            # The atoms' counts take log₂p messages. At worst each visitor then comes from another rank.
+            "atoms": (math.log2(ranks) + 2 * min(ranks - 1, visitors)) * self.latency
+            + _BYTES_A_VISITOR * visitors * (1 - 1 / ranks) / self.bandwidth,
         }
 
 
@@ -71,21 +73,18 @@ def main() -> None:
     )
     parser.add_argument("--latency", type=float, default=2e-6, help="seconds a message")
     parser.add_argument("--bandwidth", type=float, default=1e9, help="bytes a second, for each rank")
-    parser.add_argument("--replicated", type=float, default=3e-7, help="seconds an atom that every rank spends")
     parser.add_argument("--atoms", type=int, default=500_094)
     parser.add_argument("--points", type=int, default=729, help="along each axis")
-    parser.add_argument("--ranks", type=int, nargs="+", default=[64, 128, 256, 512, 1024, 2048, 4096])
+    parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096, 16384])
     options = parser.parse_args()
     runs = [row for table in options.tables for row in csv.DictReader(table.read_text(encoding="utf-8").splitlines())]
     parallel = [run for run in runs if run["ranks"] != "1"]
     if not parallel:
         parser.error("the tables hold no run on several ranks")
     basis = max(parallel, key=lambda run: int(run["points"]))
-    model = Model(basis, options.latency, options.bandwidth, options.replicated)
+    model = Model(basis, options.latency, options.bandwidth)
 
-    # The measured runs had the network that their transposes show.
-    sending = float(basis["seconds"]) * float(basis["share_transposes"])
-    local = Model(basis, options.latency, float(basis["count_bytes_sent"]) / sending, options.replicated)
+    local = Model(basis, 0.0, math.inf)
     checks: list[Row] = []
     for run in runs:
         predicted = sum(local.step(int(run["atoms"]), *layout(run), float(run["ffts"])).values())
@@ -95,7 +94,7 @@ def main() -> None:
             "ratio": predicted / float(run["seconds"]),
         }
         checks.append({key: run[key] for key in ("atoms", "shape", "ranks")} | times)
-    print(f"Against the measured runs, at their own {local.bandwidth / 1e9:.1f} GB/s a rank:")
+    print("Against the measured runs, which had no network:")
     print_rows(checks, list(checks[0]))
 
     predictions: list[Row] = []

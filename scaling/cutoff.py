@@ -46,7 +46,7 @@ def _of_input(options: argparse.Namespace) -> list[Row]:
 
 def _of_potential(name: str, kinetic: str) -> Row:
     """At a tenth above the crystal's volume, as in the liquid."""
-    element = BUILT_IN[name].element if known_name(name) else Path(name).name[:2].strip("._").title()
+    element = str(BUILT_IN[name].element) if known_name(name) else Path(name).name[:2].strip("._").title()
     assert element in atomic_numbers and reference_states[atomic_numbers[element]], (
         f"{name} does not start with an element"
     )
@@ -56,7 +56,7 @@ def _of_potential(name: str, kinetic: str) -> Row:
     potential = read_pseudopotential(
         element, load_settings({"pseudopotentials": {element: name}}).pseudopotentials[element]
     )
-    sections = {
+    sections: Row = {
         "pseudopotentials": {element: name},
         "functional": {"kinetic": kinetic, "xc": "pbe" if potential.made_for == "gga" else "lda"},
     }

@@ -1,4 +1,4 @@
-"""What each kinetic functional gives for Al, Mg, Li and Si, with BLPS potentials and the LDA. It prints the manual's table.
+"""The manual's table: what each kinetic functional gives for Al, Mg, Li and Si, with BLPS potentials and the LDA.
 
 Vacancy and surface are unrelaxed, at the functional's own volume. A surface takes the bulk's density as the reference,
 where a functional has one. Results are kept in --output, and not computed again.
@@ -156,6 +156,7 @@ def _attempt(task: Callable[..., Any], *arguments: Any) -> Any:
 
 def measure(element: str, kinetic: str, folder: Path) -> Row:
     path, functional = folder / f"{element}-{kinetic}.json", {"kinetic": kinetic}
+    functional |= {"hc_gradient": "sqrt-density"} if kinetic in ("hc", "revhc") else {}
     if not path.exists():
         row = _attempt(_equation_of_state, element, functional) or {}
         for name, task in (("vacancy", _vacancy), ("surface", _surface)) if row else ():

@@ -54,7 +54,7 @@ def _points(options: argparse.Namespace) -> list[Point]:
     return [Point(_weak_repeat(n, p) if options.kind == "weak" else (n, n, n), p) for n in cells for p in ranks]
 
 
-def _measure(folder: Path, summary: Row) -> Row:
+def measure(folder: Path, summary: Row) -> Row:
     thermo, atoms, points = read_rows(folder / "out" / "thermo.csv"), summary["atoms"], math.prod(summary["shape"])
     steps = max(summary["step"] - summary["first_step"], 1)
 
@@ -144,7 +144,7 @@ def main() -> None:
             if not parmaze(["check", path, "--ranks", point.ranks])["fits_here"]:
                 continue
             summary = parmaze(["run", path, "--resume"], point.ranks, options.launcher)
-        rows.append(_measure(folder, summary))
+        rows.append(measure(folder, summary))
     if rows:
         write_rows(output / f"{options.kind}.csv", rows)
         plot_sweep(options.kind, rows, output / f"{options.kind}.png")

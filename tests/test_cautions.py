@@ -69,6 +69,7 @@ def test_the_calculator_warns_once():
     ("changes", "text"),
     [
         ([], 'is left at perrot.*"wt"'),
+        (["functional.kinetic=hc", "functional.hc_gradient=sqrt-density"], "made for semiconductors"),
         (["functional.kinetic=mgp"], "negative vacancy energy"),
         (["functional.kinetic=wt", "pseudopotentials.Al=pbe.upf"], "was made for a GGA"),
         (["functional.kinetic=wt", "functional.xc=lda_xc_ksdt"], "runs at 0 K"),

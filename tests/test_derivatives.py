@@ -19,6 +19,7 @@ FUNCTIONALS = {name: {"kinetic": name} for name in KINETIC} | {
     "unequal-wt-exp": {"kinetic": "wt-exp", "alpha": 1.1, "beta": 0.7},
     "unequal-ext-wt": {"kinetic": "ext-wt", "alpha": 1.1, "beta": 0.7, "xc": "pbe"},
     "lkt-pbe": {"kinetic": "lkt", "xc": "pbe"},
+    "hc-by-root": {"kinetic": "hc", "hc_gradient": "sqrt-density"},
     "hc-pbe": {"kinetic": "hc", "xc": "pbe"},
     "libxc-gga": {"kinetic": ["lda_k_tf", "gga_k_vw"], "xc": ["gga_x_b88", "gga_c_lyp"]},
     "libxc-lda": {"kinetic": "lda_k_tf", "vw_weight": 0.5, "xc": ["lda_x", "lda_c_pw"]},

@@ -1,4 +1,4 @@
-"""SIGKILL at seeded random moments, resuming on 1 to 4 ranks. For the full campaign, add `-s --kills=100 --quick-kills=1000`."""
+"""SIGKILL at seeded random moments. For the full campaign, add `-s --kills=100 --quick-kills=1000`."""
 
 import time
 import tomllib
@@ -84,7 +84,7 @@ for _ in range(int(sys.argv[1])):
     os.kill(child, signal.SIGKILL)
     assert os.waitpid(child, 0)[1] == signal.SIGKILL
     during_a_write += sum(not path.unlink() for path in Path("out").glob("*.tmp")) > 0
-print(f"{during_a_write} of {sys.argv[1]} kills came during a write, and the run is at row {len(table.read_bytes().splitlines())}")
+print(f"{during_a_write} of {sys.argv[1]} kills came during a write, over {len(table.read_text().split())} rows")
 """
 
 

@@ -157,7 +157,7 @@ def analyze(
     stage: str | None = None,
     axis: str | None = None,
 ) -> dict[str, Any]:
-    """Returns the numbers of the first run's last stage, with every stage's under "stages" and every run's under "runs"."""
+    """The numbers of the first run's last stage. Every stage's are under "stages", and every run's under "runs"."""
     choices = Choices(
         _femtoseconds("--skip", skip), _femtoseconds("--window", window) or None, "xyz".index(axis) if axis else None
     )

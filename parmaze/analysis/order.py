@@ -93,7 +93,7 @@ def add_melting_point(findings: Findings, span: Span) -> None:
         return findings.give(_KEY, mean.value, mean.error)
     first, second = (half.mean() for half in np.array_split(span.table["temperature_K"], 2))
     findings.notes.append(
-        f"The temperature still moves, from {first:.1f} to {second:.1f} K between the halves of this stretch. The melting "
-        "point is that of the second half, with that change in its error; run longer."
+        f"The temperature still moves, from {first:.1f} to {second:.1f} K between the halves of this stretch. "
+        "The melting point is that of the second half, with that change in its error; run longer."
     )
     return findings.give(_KEY, float(second), float(np.hypot(mean.error, second - first)))

@@ -67,6 +67,7 @@ def _dynamics(stage: dict[str, Any]) -> str:
 
 def header(plan: Plan, command: str) -> str:
     settings, facts, shown = plan.settings, describe(plan), show_settings(plan.settings)
+    solver = settings.solver
     mesh = "×".join(map(str, plan.mesh))
     layout = (
         "1 rank"
@@ -93,10 +94,7 @@ def header(plan: Plan, command: str) -> str:
             + ("" if error is None else f", with forces right to about {error:.0e} eV/Å"),
         ),
         ("memory", f"about {gibibytes(plan.memory_per_rank)} a rank"),
-        (
-            "solver",
-            f"{settings.solver.method} on the {facts['variable']}, {settings.solver.norm} < {settings.solver.tolerance:g}",
-        ),
+        ("solver", f"{solver.method} on the {facts['variable']}, {solver.norm} < {solver.tolerance:g}"),
     ]
     if command in ("run", "check"):
         stages = [(stage.get("name", f"stage {n}"), stage) for n, stage in enumerate(shown.get("stages", ()), 1)]

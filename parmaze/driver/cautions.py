@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 from parmaze.driver.choice_of_model import given_of, uses_gga
 from parmaze.driver.matter import Matter
 from parmaze.dynamics.catalogue import ENSEMBLES
-from parmaze.functionals.advice import default_caution
+from parmaze.functionals.advice import element_caution
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -49,20 +49,19 @@ def _of_potentials(settings: Settings, matter: Matter, model: Model) -> Iterator
             )
         if (radius := core_radius(potential)) > _LARGEST_CORE * matter.radius:
             yield (
-                f"at this density {element}'s cores overlap: their radius is {radius / ANGSTROM:.2f} Å, and an atom has "
-                f"{matter.radius / ANGSTROM:.2f} Å; use a harder potential"
+                f"at this density {element}'s cores overlap: their radius is {radius / ANGSTROM:.2f} Å, "
+                f"and an atom has {matter.radius / ANGSTROM:.2f} Å; use a harder potential"
             )
         if hottest > (level := _core_level(element, potential.valence)) / 6:
             yield (
-                f"electrons at {hottest / EV:.3g} eV begin to ionise the core that {element}'s potential freezes, which "
-                f"is bound by roughly {level / EV:.0f} eV; use a potential with more valence electrons"
+                f"electrons at {hottest / EV:.3g} eV begin to ionise the core that {element}'s potential freezes, "
+                f"which is bound by roughly {level / EV:.0f} eV; use a potential with more valence electrons"
             )
 
 
 def _of_functional(settings: Settings, matter: Matter, model: Model) -> Iterator[str | None]:
     hot = any(settings.electron_temperatures)
-    if settings.functional.kinetic is None:
-        yield default_caution(matter.counts, matter.vacuum, hot)
+    yield element_caution(settings.functional.kinetic and settings.kinetic[0], matter.counts, matter.vacuum, hot)
     if settings.kinetic[0] in KINETIC:
         yield KINETIC[settings.kinetic[0]].caution(given_of(settings, matter, model.pseudopotentials))
     for name in settings.functional.xc if settings.functional.temperature is None else ():
@@ -76,7 +75,10 @@ def model_cautions(settings: Settings, matter: Matter, model: Model) -> list[str
     ]
 
 
-def dynamics_cautions(settings: Settings, matter: Matter) -> Iterator[str]:
+def dynamics_cautions(settings: Settings, matter: Matter, model: Model) -> Iterator[str]:
+    kinetic = KINETIC.get(settings.kinetic[0])
+    if kinetic and (text := kinetic.dynamics_caution(given_of(settings, matter, model.pseudopotentials))):
+        yield text
     temperature = (matter.taken["velocities_K"] or 0.0) * KELVIN
     for number, (label, stage) in enumerate(zip(settings.labels, settings.schedule, strict=True)):
         needs = ENSEMBLES[stage.ensemble].needs

@@ -59,7 +59,7 @@ def choose_terms(settings: Settings, matter: Matter, potentials: Potentials) -> 
 
     terms_at(max(settings.electron_temperatures))  # It refuses a functional that cannot get so hot.
     if matter.vacuum and kinetic[0] in KINETIC and not KINETIC[kinetic[0]].survives_vacuum(given):
-        advice = recommendation(matter.counts, True, False)
+        advice = recommendation(matter.counts, True, False, kinetic[0])
         if KINETIC[kinetic[0]].survives_vacuum(replace(given, values={"reference_density": 1.0})):
             advice += ", or set functional.reference_density to the bulk's"
         raise InputError(f"the cell has vacuum, where {kinetic[0]} has no minimum; {advice}")

@@ -64,7 +64,7 @@ def write_final(path: Path, plan: Plan, share: Share, state: State, moving: bool
     if moving:
         columns["momenta:R"] = own.masses[:, None] * state.velocities / ASE_VELOCITY
     columns["forces:R"] = state.forces / (EV / ANGSTROM)
-    if share.team.sum(np.any(own.masses != atomic_masses[own.numbers]))[0]:
+    if share.team.sum(float(np.any(own.masses != atomic_masses[own.numbers])))[0]:
         columns["masses:R"] = own.masses[:, None]
     if plan.matter.taken["fixed_atoms"] or plan.matter.taken["partly_fixed_atoms"]:
         columns["move_mask:L"] = own.free if plan.matter.taken["partly_fixed_atoms"] else own.free[:, :1]

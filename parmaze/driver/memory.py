@@ -55,7 +55,7 @@ def _what_would_fit(model: Model, cell: Array, ranks: int, room: float) -> str:
 
 
 def fit_to_memory(team: Team, settings: Settings, model: Model, cell: Array, ranks: int) -> tuple[Model, str | None]:
-    """Go without stored kernels, and then shorten the predictor, if that makes the model fit. Otherwise say what would."""
+    """Go without stored kernels, and then shorten the predictor, if the model then fits. Or say what would."""
     mesh, running = process_mesh(model.shape, ranks, model.decomposition), team.ranks_on_node()
     on_node = running if ranks == team.size else ranks
     room = settings.job.memory / on_node if settings.job.memory else available_per_rank(on_node, running)

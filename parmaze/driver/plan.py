@@ -83,7 +83,7 @@ def _find(settings: Settings, start: stored.Start, checkpoint: Checkpoint | None
     terms = choose_terms(settings, matter, potentials)(settings.electron_temperatures[0])
     estimate = GridError(potentials, terms, probe_radius(matter.radius), choose_sums(settings, matter))
     grid = choose_grid(
-        settings.grid, matter.cell, estimate, potentials, checkpoint and tuple(checkpoint.header["shape"])
+        settings.grid, matter.cell, estimate, potentials, tuple(checkpoint.header["shape"]) if checkpoint else None
     )
     return _Findings(matter, start.fingerprint, potentials, grid, start.warnings + grid.warnings)
 
@@ -119,7 +119,7 @@ def make_plan(
         model = with_history(model, 1)
     fitted, shortage = fit_to_memory(team, settings, model, matter.cell, ranks)
     warnings = found.warnings + team.from_root(lambda: model_cautions(settings, matter, model))
-    warnings += dynamics_cautions(settings, matter) if purpose == "run" else []
+    warnings += dynamics_cautions(settings, matter, model) if purpose == "run" else []
     if fitted.options.predictor == "auto" and fitted.options.history < model.options.history:
         warnings.append(f"memory is short, so the predictor keeps only {fitted.options.history} densities")
     memory = bytes_per_rank(fitted, mesh)

@@ -40,7 +40,7 @@ class Recorder:
         self._files.close()
 
     def _write(self, action: Callable[[Any], object], arrays: Sequence[tuple[Array, float]] = ()) -> None:
-        """`action` runs on the root, and is given the pieces of each array times its factor. Collective if there are any."""
+        """`action` runs on the root, on the pieces of each array times its factor. Collective if there are any."""
 
         def pieces() -> Iterator[tuple[int, int, Array]]:
             for quantity, (own, factor) in enumerate(arrays):
@@ -87,7 +87,8 @@ class Recorder:
                 self._files.callback(self._trajectory.close)
                 if self._trajectory.frames < frames:
                     self._warn(
-                        f"{names.TRAJECTORY} was changed or damaged: {self._trajectory.frames} of its {frames} frames remain"
+                        f"{names.TRAJECTORY} was changed or damaged: "
+                        f"{self._trajectory.frames} of its {frames} frames remain"
                     )
 
         self._write(open_all, [(own.numbers, 1), (own.masses, 1)])
@@ -103,19 +104,26 @@ class Recorder:
             (state.velocities, FS / ANGSTROM),
             (state.forces, ANGSTROM / KJ_PER_MOL),
         ]
-        self._write(lambda pieces: self._trajectory and self._trajectory.append(facts, pieces), vectors)
+        self._write(lambda pieces: self._trajectory.append(facts, pieces) if self._trajectory else None, vectors)
 
     def add_iterations(self, step: int) -> None:
         if self.log:
-            self._write(lambda _: self._iterations and self._iterations.append((step, *entry) for entry in self.log))
+            rows = [(step, *entry) for entry in self.log]
+            self._write(lambda _: self._iterations.append(rows) if self._iterations else None)
             self.log.clear()
 
     def add_row(self, row: dict[str, float]) -> None:
-        self._write(lambda _: self._thermo and self._thermo.append([row.values()]))
+        self._write(lambda _: self._thermo.append([row.values()]) if self._thermo else None)
 
     def secure(self) -> int:
-        """Put all on the disk, before a checkpoint relies on it. Returns the number of frames, on the root. Collective."""
-        self._write(lambda _: [table.sync() for table in (self._thermo, self._iterations) if table])
-        self._write(lambda _: self._trajectory and self._trajectory.secure())
+        """Put all on the disk, before a checkpoint relies on it. Returns the root's count of frames. Collective."""
+
+        def sync_all(_: object) -> None:
+            for table in filter(None, (self._thermo, self._iterations)):
+                table.sync()
+            if self._trajectory:
+                self._trajectory.secure()
+
+        self._write(sync_all)
         self.raise_any_error()
         return self._trajectory.frames if self._trajectory else 0

@@ -103,7 +103,8 @@ def relax(team: Team, plan: Plan, observer: Observer, overwrite: bool) -> dict[s
         advice = recommendation(plan.matter.counts, plan.matter.vacuum, False, plan.settings.kinetic[0])
         raise RunError(
             f"the relaxation goes in circles: the energy has not fallen since step {lowest[1]}, and the largest force "
-            f"is {largest:.3g} eV/Å. {' + '.join(plan.settings.kinetic)} may have no minimum near this structure; {advice}"
+            f"is {largest:.3g} eV/Å. {' + '.join(plan.settings.kinetic)} may have no minimum near this "
+            f"structure; {advice}"
         )
     if not converged:
         raise RunError(

@@ -32,12 +32,11 @@ class Watch:
         # A few atoms scatter widely by right.
         allowed = min(max(_MISS, 1.5 * math.sqrt(2 / integrator.degrees_of_freedom)), 0.45)
         if self._steps >= _LEAST_STEPS and abs(self._reached - self._wanted) > allowed * self._wanted > 0:
-            label, coupling = (
-                self._plan.settings.labels[course.index],
-                "friction" if "friction" in integrator.needs else "thermostat_time",
-            )
+            label = self._plan.settings.labels[course.index]
+            coupling = "friction" if "friction" in integrator.needs else "thermostat_time"
+            reached, wanted = (total / self._steps / KELVIN for total in (self._reached, self._wanted))
             self._warn(
-                f"the thermostat missed its target: the last {self._steps} steps were at {self._reached / self._steps / KELVIN:.4g} K, "
-                f"not {self._wanted / self._steps / KELVIN:.4g} K; run longer, or couple it more strongly by {label}.{coupling}"
+                f"the thermostat missed its target: the last {self._steps} steps were at {reached:.4g} K, "
+                f"not {wanted:.4g} K; run longer, or couple it more strongly by {label}.{coupling}"
             )
         self._steps, self._reached, self._wanted = 0, 0.0, 0.0

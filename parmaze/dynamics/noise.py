@@ -20,13 +20,13 @@ class Noise(NamedTuple):
     seed: int
     digest: int | None
     """None in a run of checkpoint format 1, which goes on with the noise that it began with."""
-    count: int
-    """All atoms."""
+    atoms: int
+    """How many there are in all."""
 
     def of_atoms(self, step: int, indices: Array) -> Array:
         """Two normal vectors for each of these atoms: values[0 or 1, atom, axis]."""
         if self.digest is None:
-            return np.array([_from_stream(self.seed, step, indices + half * self.count) for half in (0, 1)])
+            return np.array([_from_stream(self.seed, step, indices + half * self.atoms) for half in (0, 1)])
         return _normals(np.uint64(self.seed), np.uint64(self.digest), np.uint64(step), indices)
 
     def common(self, step: int) -> np.random.Generator:

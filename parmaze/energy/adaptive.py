@@ -17,7 +17,7 @@ from parmaze.arrays import Array, RealField, compiled
 from parmaze.energy.part import Curvatures, Need, Part, Setting, Sweep
 from parmaze.energy.plane_table import PlaneTable
 from parmaze.energy.slopes import BATCH, Slopes, carrier, new_curvatures, strain_of_slopes
-from parmaze.functionals.shapes import Adaptive, Power, differentiated
+from parmaze.functionals.shapes import ROOT, Adaptive, Power, differentiated
 from parmaze.grid.grid import Grid
 from parmaze.grid.radial import Radial, convolve, radial_bytes, strained_overlap
 from parmaze.radial import Kernel, Profile
@@ -53,7 +53,7 @@ class AdaptivePart(Part):
     def __init__(self, grid: Grid, terms: Sequence[Adaptive], setting: Setting) -> None:
         super().__init__(grid, terms, setting)
         (self._term,) = terms
-        self._carrier, scale = carrier(setting, False), self._term.scale
+        self._carrier, scale = self.powers(terms, setting)[1], self._term.scale
         self._amplitude = PlaneTable([differentiated(self._term.amplitude)])
         self._share = PlaneTable([differentiated(lambda n, square: 1 - _MIDDLE / (scale(n, square) + _MIDDLE))])
         self._pieces, self._factors = factorise(self._term.profile)
@@ -62,7 +62,7 @@ class AdaptivePart(Part):
 
     @classmethod
     def powers(cls, terms: Sequence[Adaptive], setting: Setting) -> list[Power]:
-        return [terms[0].power, carrier(setting, False)]
+        return [terms[0].power, ROOT if terms[0].by_root else carrier(setting, False)]
 
     @classmethod
     def need(cls, terms: Sequence[Adaptive], setting: Setting) -> Need:
@@ -95,11 +95,8 @@ class AdaptivePart(Part):
         amplitude, share = curvatures["located"] = work.real(), work.real()
         curvatures["moments"].fill(0)
         with work:
-            slopes, field, sums = (
-                Slopes(at, self._carrier, self.setting.root),
-                work.real(),
-                [work.real() for _ in range(3)],
-            )
+            slopes, field = Slopes(at, self._carrier, self.setting.root), work.real()
+            sums = work.real().reshape(-1), work.real().reshape(-1), work.real().reshape(-1)
             self._locate(slopes, amplitude, share)
             for j, (pieces, kernel) in enumerate(zip(self._pieces, self._kernels, strict=True)):
                 _weigh(
@@ -112,7 +109,7 @@ class AdaptivePart(Part):
                 for table, out in ((self._amplitude, a), (self._share, z)):
                     table.evaluate(batch.n, batch.p, out)
                     slopes.to_variables(batch, out)
-                _combine(batch.points.start, len(batch.n), a, z, *(s.reshape(-1) for s in sums), d, curvatures["rates"])
+                _combine(batch.points.start, len(batch.n), a, z, *sums, d, curvatures["rates"])
                 total += slopes.absorb(batch, d, curvatures)
             at.add_source(self._carrier, slopes.divergence(divergence))
         at.add_source(self._term.power, potential)
@@ -123,7 +120,7 @@ class AdaptivePart(Part):
         potential, divergence = work.reciprocal(precision), work.reciprocal(precision)
         with work:
             slopes, field = Slopes(along, self._carrier, self.setting.root), work.real(precision)
-            changes, sums = ([work.real(precision).reshape(-1) for _ in range(2)] for _ in range(2))
+            changes, sums = ((work.real(precision).reshape(-1), work.real(precision).reshape(-1)) for _ in range(2))
             _change(along.x_real.reshape(-1), *slopes.flat, curvatures["fields"], curvatures["rates"], *changes)
             slopes.respond(curvatures)
             for j, kernel in enumerate(self._kernels):

@@ -20,7 +20,8 @@ def summed_table(terms: tuple[Local, ...]) -> Array:
     def energy_and_potential(n: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):  # Some of libxc's formulas fail far from any real density.
             results = [np.nan_to_num(term.formula(n, np.zeros_like(n))[:2], posinf=0, neginf=0) for term in terms]
-        return sum(results, np.zeros((2, *n.shape)))
+        energy, potential = sum(results, np.zeros((2, *n.shape)))
+        return energy, potential
 
     return tabulate(energy_and_potential)
 

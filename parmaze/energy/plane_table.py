@@ -41,7 +41,7 @@ def _derivatives(formulas: Sequence[Formula], n: Array, p: Array) -> Array:
     sigma, u = p * scale, 8 / 3 * p * scale / n
     with np.errstate(all="ignore"):
         results = (np.array(np.broadcast_arrays(*formula(n, sigma))) for formula in formulas)
-        e, v_n, f_nn, v_s, f_ns, f_ss = sum(np.where(np.isfinite(r).all(axis=0), r, 0.0) for r in results)
+        e, v_n, f_nn, v_s, f_ns, f_ss = np.sum([np.where(np.isfinite(r).all(axis=0), r, 0.0) for r in results], 0)
     by_n, by_nn = v_n + u * v_s, f_nn + 2 * u * f_ns + u * u * f_ss + 5 / 3 * u / n * v_s
     return np.array([e, by_n, by_nn, scale * v_s, scale * (f_ns + u * f_ss + 8 / 3 * v_s / n), scale**2 * f_ss])
 

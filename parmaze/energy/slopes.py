@@ -49,7 +49,8 @@ class Slopes:
         self._at, self._power, self._root, self._half = at, power, root, power.exponent != 1
         self._fields = [at.grid.workspace.real(at.x_real.dtype.type) for _ in range(3)]
         differentiate(at.grid, at.fields[power], at.spare, self._fields)
-        self.flat, self._x = tuple(field.reshape(-1) for field in self._fields), at.x_real.reshape(-1)
+        gx, gy, gz = (field.reshape(-1) for field in self._fields)
+        self.flat, self._x = (gx, gy, gz), at.x_real.reshape(-1)
 
     def batches(self) -> Iterator[Batch]:
         n, p, r = np.empty((3, BATCH))
@@ -82,7 +83,8 @@ class Slopes:
 
 
 def strain_of_slopes(grid: Grid, curvatures: Sequence[Curvatures]) -> Array:
-    return -grid.volume / grid.points * sum(c["moments"] + np.triu(c["moments"], 1).T for c in curvatures)
+    upper = np.sum([kept["moments"] for kept in curvatures], axis=0)
+    return -grid.volume / grid.points * (upper + np.triu(upper, 1).T)
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-_ALKALI = {"Na", "K", "Rb", "Cs"}
+_ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 
 
@@ -10,21 +10,26 @@ def _suitable(elements: Collection[str], vacuum: bool, hot: bool) -> list[str]:
     if hot:
         return ["lkt", "tfvw"]
     if _SEMICONDUCTORS & set(elements):
-        return ["hc", "revhc", "lkt"]
-    return ["revhc", "lkt", "tfvw"] if vacuum else ["wt", "wt-exp", "lkt"]
+        return ["hc", "lkt" if vacuum else "xwm", "tfvw"]
+    return ["wgc", "ext-wt", "lkt"] if vacuum else ["wt", "xwm", "lkt"]
 
 
 def recommendation(elements: Collection[str], vacuum: bool, hot: bool, besides: str = "") -> str:
-    first, *others = (name for name in _suitable(elements, vacuum, hot) if name != besides)
-    return f'use functional.kinetic = "{first}"' + "".join(f' or "{name}"' for name in others[:1])
+    names = [name for name in _suitable(elements, vacuum, hot) if name != besides][:2]
+    needs = {"wgc": " with the bulk's functional.reference_density,"}
+    return "use functional.kinetic = " + " or ".join(f'"{name}"{needs.get(name, "")}' for name in names)
 
 
-def default_caution(elements: Collection[str], vacuum: bool, hot: bool) -> str | None:
-    """For an input that names no kinetic functional."""
-    unsuited = sorted(set(elements) - _ALKALI)
-    if not unsuited:
-        return None
-    return (
-        f"functional.kinetic is left at perrot, which suits sodium, and is inaccurate or collapses in "
-        f"{', '.join(unsuited)}; {recommendation(elements, vacuum, hot)}"
-    )
+def element_caution(kinetic: str | None, elements: Collection[str], vacuum: bool, hot: bool) -> str | None:
+    """`kinetic` is None if the input names none."""
+    if kinetic is None and (unsuited := sorted(set(elements) - _ALKALI)):
+        return (
+            f"functional.kinetic is left at perrot, which suits the alkali metals, and is inaccurate or collapses in "
+            f"{', '.join(unsuited)}; {recommendation(elements, vacuum, hot)}"
+        )
+    if kinetic in ("hc", "revhc") and set(elements) == {"Al"}:
+        return (
+            f"{kinetic} is made for semiconductors, and at its default parameters gives aluminium a negative vacancy "
+            f"energy; {recommendation(elements, vacuum, hot)}"
+        )
+    return None

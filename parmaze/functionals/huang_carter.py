@@ -16,12 +16,13 @@ from parmaze.functionals.kinetic import Given, Kinetic, Parameter
 from parmaze.functionals.shapes import NONLOCAL, Adaptive, Power, Term, fermi_wave_number
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.functionals.wang_teter import wang_teter
-from parmaze.kinds import Number
+from parmaze.kinds import Choice, Number
 from parmaze.radial import Profile
 
 LAMBDA = Parameter("hc_lambda", Number("non-negative", 10), "The λ of the kernel's scale", 0.01177)
 BETA = Parameter("beta", Number(most=3), "Exponent", 0.7143)
 SATURATION = Parameter("revhc_b", Number("non-negative", 100), "The b of the kernel's scale. DFTpy 2.2.0 has 4.5", 0.1)
+GRADIENT = Parameter("hc_gradient", Choice(("density", "sqrt-density")), "Whose gradient gives s", "density")
 REVISED_BETA = BETA._replace(default=2 / 3)
 
 
@@ -42,14 +43,27 @@ def _terms(given: Given, beta: float, enhancement: Callable[[Jet], Jet]) -> list
         return 24 * math.pi**2 * C_TF * n ** (8 / 3 - beta) * scale(n, square) ** -3
 
     profile, like = _profile(beta, given[TF_WEIGHT]), wang_teter(given, 1.0, 1.0)
-    return [thomas_fermi(given), Adaptive(NONLOCAL, amplitude, scale, profile, Power(beta), like)]
+    by_root = given[GRADIENT] == "sqrt-density"
+    return [thomas_fermi(given), Adaptive(NONLOCAL, amplitude, scale, profile, Power(beta), like, by_root)]
+
+
+def _dynamics_caution(given: Given) -> str | None:
+    """In n, the grid's shortest waves in dense regions reach the thin ones, where the term rewards a gradient."""
+    if given.vacuum or given.values.get(GRADIENT.name):
+        return None
+    return (
+        "with the gradient of n, as DFTpy takes it, Huang-Carter's energy has many close minima, so dynamics is slow "
+        'and can jump between them; set functional.hc_gradient = "sqrt-density"'
+    )
 
 
 HC = Kinetic(
     lambda given: _terms(given, given[BETA], lambda s2: 1 + 4 * fermi_wave_number(1.0) ** 2 * given[LAMBDA] * s2),
-    (TF_WEIGHT, LAMBDA, BETA),
+    (TF_WEIGHT, LAMBDA, BETA, GRADIENT),
+    dynamics_caution=_dynamics_caution,
 )
 REVHC = Kinetic(
     lambda given: _terms(given, given[REVISED_BETA], lambda s2: 1 + 0.45 * s2 / (1 + given[SATURATION] * s2)),
-    (TF_WEIGHT, REVISED_BETA, SATURATION),
+    (TF_WEIGHT, REVISED_BETA, SATURATION, GRADIENT),
+    dynamics_caution=_dynamics_caution,
 )

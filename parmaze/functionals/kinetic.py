@@ -41,3 +41,4 @@ class Kinetic(NamedTuple):
     survives_vacuum: Callable[[Given], bool] = lambda _: True
     caution: Callable[[Given], str | None] = lambda _: None
     """What would spoil its results."""
+    dynamics_caution: Callable[[Given], str | None] = lambda _: None

@@ -124,6 +124,8 @@ class Adaptive(Term):
     power: Power
     like: Convolution
     """A term with the same response in the uniform gas."""
+    by_root: bool = False
+    """Whether s comes from the gradient of √n even without vacuum."""
 
     def uniform_hessian(self, q: Array, n: float) -> Array:
         return self.like.uniform_hessian(q, n)

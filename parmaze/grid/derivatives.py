@@ -11,7 +11,8 @@ def differentiate(grid: Grid, field: ReciprocalField, spare: ReciprocalField, ou
 
     def jobs() -> Iterator[tuple[ReciprocalField, RealField]]:
         for axis, component in enumerate(out):
-            _times_wave(field, *(part.astype(component.dtype) for part in grid.wave_parts(axis)), False, spare)
+            x, y, z = (part.astype(component.dtype) for part in grid.wave_parts(axis))
+            _times_wave(field, x, y, z, False, spare)
             yield spare, component
 
     list(grid.transform_each(jobs()))
@@ -20,8 +21,8 @@ def differentiate(grid: Grid, field: ReciprocalField, spare: ReciprocalField, ou
 def negative_divergence(grid: Grid, flux: Sequence[RealField], spare: ReciprocalField, out: ReciprocalField) -> None:
     """out = the coefficients of −∇·flux."""
     for axis, _ in enumerate(grid.transform_each((component, spare) for component in flux)):
-        parts = ((part / -grid.points).astype(flux[0].dtype) for part in grid.wave_parts(axis))
-        _times_wave(spare, *parts, axis > 0, out)
+        x, y, z = ((part / -grid.points).astype(flux[0].dtype) for part in grid.wave_parts(axis))
+        _times_wave(spare, x, y, z, axis > 0, out)
 
 
 @compiled

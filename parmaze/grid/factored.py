@@ -66,20 +66,20 @@ class FactoredPlan:
 
     def __call__(self, source: Array | None = None, target: Array | None = None) -> None:
         source, target = self.input_array if source is None else source, self.output_array if target is None else target
-        near = self._scratch.reshape(self._near_shape)
+        near, (along_x, along_y) = self._scratch.reshape(self._near_shape), self._phases
         if self._forward:
             far = target.reshape(self._far_shape)
             self._edge(source.reshape(self._edge_shape), self._edge.output_array)
             for plan in self._near:
                 plan()
-            _twist(near, *self._phases, far)
+            _twist(near, along_x, along_y, far)
             for plan in self._far:
                 plan(far, far)
         else:
             far = source.reshape(self._far_shape)
             for plan in self._far:
                 plan(far, far)
-            _twist(far, *self._phases, near)
+            _twist(far, along_x, along_y, near)
             for plan in self._near:
                 plan()
             self._edge(self._edge.input_array, target.reshape(self._edge_shape))
@@ -97,7 +97,7 @@ def fastest(plans: list[Any]) -> Any:
 
 @intrinsic
 def _rotate(_: Any, source: Any, start: Any, re: Any, im: Any, target: Any, end: Any) -> Any:
-    """Multiply the four complex numbers from source[start] by re + i·im, into target[end]. LLVM's own shuffles are slow."""
+    """Four complex numbers from source[start], times re + i·im, into target[end]. LLVM's own shuffles are slow."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(arguments[2].type, 8)

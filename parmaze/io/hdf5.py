@@ -59,7 +59,7 @@ UNREADABLE = (OSError, KeyError, ValueError, RuntimeError, TypeError, IndexError
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """Without a lock. HDF5 refuses that for a file that is open elsewhere in the process, but not for a stream on it."""
+    """Without a lock. HDF5 refuses that if the file is open elsewhere in the process, but not for a stream on it."""
     with ExitStack() as stack:
         try:
             file = h5py.File(path, "r", locking=False)

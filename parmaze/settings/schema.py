@@ -89,7 +89,8 @@ class PseudopotentialEntry:
     file: Path | None = key(
         Location(),
         None,
-        f"A recpot, UPF or ABINIT file; a published family ({_listed(FAMILIES)}); or a built-in potential ({_listed(BUILT_IN)}).",
+        f"A recpot, UPF or ABINIT file; a published family ({_listed(FAMILIES)}); "
+        f"or a built-in potential ({_listed(BUILT_IN)}).",
     )
     form: str | None = key(
         Choice(("heine-abarenkov",)), None, "In place of a file, with `valence`, `radius`, `depth` and `smoothing`."
@@ -126,7 +127,7 @@ class _FunctionalNames:
 def _parameter_key(declarations: dict[Parameter, list[str]]) -> Any:
     def meaning(parameter: Parameter, users: list[str]) -> str:
         value = parameter.default
-        default = "" if value is None else f" ({str(value).lower() if isinstance(value, bool) else f'{value:.5g}'})"
+        default = "" if value is None else f" ({f'{value:.5g}' if isinstance(value, float) else str(value).lower()})"
         return f"{_listed(users)}{': ' * bool(users)}{parameter.meaning}{default}."
 
     return key(next(iter(declarations)).kind, None, " ".join(meaning(*item) for item in declarations.items()))

@@ -51,12 +51,14 @@ def solve_linear(
     limit: int,
     after_iteration: Callable[[int, float, float], None] | None = None,
     relax: bool = False,
+    escape: float = 0.0,
 ) -> Solution:
     """Solve A·step = −gradient until the residual has shrunk by `reduction`, or for `limit` iterations.
 
     `spent` is the gradient, whose memory is then used for two vectors, and `size` its norm. `after_iteration` is
     given the iteration, the multiple of the last direction that was added to the step, and the reduction so far.
     With `relax`, the last preconditioned residual is added too, which gains most of an iteration for no product.
+    Along a direction of negative curvature, the step goes on by the norm `escape`.
     """
     grid, root, square = functional.grid, functional.variable.root, 0.0
     step.fill(0)
@@ -85,9 +87,9 @@ def solve_linear(
                 sums = overlaps((r, z, p, q, w, step, x, m), _WITH_X if root else _PAIRS, grid.copies)
                 pq, zq, qw, rz, rr, rq, qq, sp, pp, *with_x = grid.team.sum_in_place(sums).tolist()
                 if not (pq > 0 and rz > 0):
-                    if iteration == 1:
-                        combine(step, 0.0, size, p)
-                    return Solution(not rz > 0, square or size * size * pp)
+                    onward = max(size * (iteration == 1), escape / math.sqrt(pp) if rz > 0 else 0.0)
+                    combine(step, 1.0, onward, p)
+                    return Solution(not rz > 0, square + onward * (2 * sp + onward * pp))
                 length, along = rz / pq, 0.0
                 if root:
                     xw, xr, xq = with_x

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _ROUND_OFF = 1e-12
 _SEAM = 1e-7
 _NEWTON_LIMIT, _NEWTON_PATIENCE, _INNER_LIMIT = 300, 6, 200
 # No step changes x by more than this share of its norm.
-_LONGEST_STEP, _SHORT_STEP = 0.3, 1e-3
+_LONGEST_STEP, _SHORT_STEP, _FIRST_ESCAPE = 0.3, 1e-3, 3e-4
 # Newton's step leaves an error of about this times the square of the RMS residual in Hartree.
 _NONLINEARITY = 3.0
 
@@ -145,13 +146,17 @@ class Minimiser:
 
     def newton(self, goal: float, limit: int | None = None) -> None:
         """Iterate to the tolerance. Each linear solve aims at `goal`, or as near as its step can get."""
+        variable, reach = self.functional.variable, _FIRST_ESCAPE
         while not self.converged(limit or _NEWTON_LIMIT, _NEWTON_PATIENCE):
             useful = min(0.3, _NONLINEARITY * self.rms_potential)
             with self.grid.workspace as work:
                 step = work.reciprocal(np.float32)
                 reduction = min(0.5, max(useful, goal / self.residual))
-                solution = self.solve_linear(self.product, step, reduction, _INNER_LIMIT, relax=useful < 1e-2)
-                self._descend(step, solution.square)
+                options = {"relax": useful < 1e-2, "escape": reach * variable.mean_density**variable.power}
+                solution = self.solve_linear(self.product, step, reduction, _INNER_LIMIT, **options)
+                share = self._descend(step, solution.square)
+            if not solution.positive:  # As in a trust region: without it, a saddle is left only slowly.
+                reach *= 3 if share == 1 else share
 
     def solve_linear(
         self,
@@ -160,15 +165,18 @@ class Minimiser:
         reduction: float,
         limit: int,
         after: Callable[[int, float, float], None] | None = None,
-        relax: bool = False,
+        **options: Any,
     ) -> Solution:
         gradient, size, after = self.gradient, self.gradient_size, after or self.count_inner
         return solve_linear(
-            self.functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, relax
+            self.functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, **options
         )
 
-    def _descend(self, step: ReciprocalField, square: float) -> None:
-        """Move along `step`, halving it until the density is positive and the energy has not risen."""
+    def _descend(self, step: ReciprocalField, square: float) -> float:
+        """Move along `step`, halving it until the density is positive and the energy has not risen.
+
+        Returns the share of it that was taken.
+        """
         x, variable, ceiling = self.functional.x, self.functional.variable, self.energy + self.resolution
         gradient_size = self.gradient_size
         size = math.sqrt(max(square, 0.0)) / variable.mean_density**variable.power
@@ -183,10 +191,11 @@ class Minimiser:
             ceiling += _SEAM * self.functional.ions.electrons
         for _ in range(30):
             if self.energy <= ceiling:
-                return
+                break
             length /= 2
             combine(x, 1 / scale, -length, step)
             scale = self.evaluate()
+        return length
 
     def correct(self, reduction: float, limit: int) -> None:
         """Take one Newton step without evaluating after it.

@@ -1,6 +1,7 @@
 """The provisional density of a step, from those of earlier steps."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
 from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine
 from parmaze.parallel.team import Deferred
+from parmaze.radial import Kernel
 from parmaze.solvers.options import Options
 from parmaze.solvers.preconditioner import inverse_stiffness
 
@@ -76,10 +78,12 @@ class Extrapolation(Predictor):
         functional, self._softness, self._responses = self._functional, softness.ravel(), []
         inverse, volume = inverse_stiffness(functional, density), abs(np.linalg.det(cell))
         scale = functional.variable.slope_at(density) / volume * (self._adaptive and not functional.vacuum)
+
+        def response(potential: Kernel, q: Array) -> Array:
+            return scale * inverse(q) * potential(q)
+
         for species in functional.ions.species[: None if scale else 1]:
-            u = functional.grid.radial(
-                lambda q, v=species.pseudopotential.kernel: scale * inverse(q) * v(q), np.float32, cell
-            )  # type: ignore[misc]
+            u = functional.grid.radial(partial(response, species.pseudopotential.kernel), np.float32, cell)
             functional.grid.set_origin(u, 0)
             self._responses.append((u.ravel(), _flat(species.structure_factor)))
 

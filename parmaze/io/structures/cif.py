@@ -63,7 +63,7 @@ def _expand(sites: Array, symbols: list[str], operations: list[Any], cell: Array
     if len(matrices) == 1:
         return symbols, sites
     check_count(len(sites) * len(matrices))
-    names, found = [], []
+    names, found = list[Any](), list[Any]()
     for symbol, site in zip(symbols, sites, strict=True):
         images = matrices[:, :3, :3] @ site + matrices[:, :3, 3]
         apart = (images - images[:, None] + 0.5) % 1 - 0.5
@@ -105,7 +105,8 @@ def read_cif(text: str, hints: Hints) -> Atoms:
         origin = 1 + (names is not readings[0][0])
         note(
             atoms,
-            f"it does not say which origin its space group has, so choice {origin} is taken; end the name with :1 or :2",
+            f"it does not say which origin its space group has, so choice {origin} is taken; "
+            "end the name with :1 or :2",
         )
     if _values(block, "_atom_site_moment.label"):
         note(atoms, "its magnetic moments are ignored, since the electrons have no spin")

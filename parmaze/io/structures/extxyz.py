@@ -76,7 +76,8 @@ def read_extxyz(text: str, hints: Hints) -> Atoms:
     elif velocities is not None:
         note(
             atoms,
-            'its velocities are ignored, since their unit is unknown; set system.units = "real" for Å/fs or "metal" for Å/ps',
+            "its velocities are ignored, since their unit is unknown; "
+            'set system.units = "real" for Å/fs or "metal" for Å/ps',
         )
     _keep_the_rest(atoms, columns)
     return atoms

@@ -45,7 +45,8 @@ def set_velocities(atoms: Atoms, velocities: Array, stated: bool) -> None:
     if not stated and 0 < atoms.get_temperature() < 1:
         note(
             atoms,
-            f"in metal units its velocities give {atoms.get_temperature():.2g} K; if they are in others, set system.units",
+            f"in metal units its velocities give {atoms.get_temperature():.2g} K; "
+            "if they are in others, set system.units",
         )
 
 

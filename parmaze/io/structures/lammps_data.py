@@ -11,7 +11,8 @@ from parmaze.io.structures.lammps import choose_units, element_of_each_type, set
 
 SIGNATURE = r"(?im)^[ \t]*\d+[ \t]+atom[ \t]+types\b"
 _SECTION = re.compile(
-    r"atoms|velocities|masses|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies|\w+ type labels|\w+ coeffs"
+    r"atoms|velocities|masses|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies"
+    r"|\w+ type labels|\w+ coeffs"
 )
 _HEADER = re.compile(r"((?:[-+.\d]\S* )+)([a-z][a-z ]*)")
 # By atom style: the columns of the type, the charge and x, and how many there are before any image flags.

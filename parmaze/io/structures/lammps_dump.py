@@ -54,7 +54,7 @@ def read_lammps_dump(text: str, hints: Hints) -> Atoms:
     if suffix is None:
         raise ValueError("it has no columns of positions")
     positions, images = vectors("{}" + suffix), vectors("i{}")
-    positions = origin + positions @ cell if "s" in suffix else positions  # type: ignore[operator]
+    positions = origin + positions @ cell if "s" in suffix else positions  # type: ignore[operator, arg-type]
     positions = positions + images @ cell if images is not None and "u" not in suffix else positions
     masses = reals(columns["mass"]) * units.mass if "mass" in columns else None
     types, labels = columns.get("type", np.full(count, "1", object)), columns.get("element", columns.get("typelabel"))
@@ -67,7 +67,7 @@ def read_lammps_dump(text: str, hints: Hints) -> Atoms:
         or set(labels) == {"C"} - set(hints.elements)
     ):
         labels = element_of_each_type(types.astype(int), hints, masses)  # Without dump_modify, every element is C.
-    atoms = new_atoms(labels, positions * units.length, cell * units.length)  # type: ignore[operator]
+    atoms = new_atoms(labels, positions * units.length, cell * units.length)  # type: ignore[operator, arg-type]
     atoms.pbc = [word == "pp" for word in boundaries[-3:]] if "pp" in boundaries or "ff" in boundaries else True
     if masses is not None:
         atoms.set_masses(masses)

@@ -88,7 +88,7 @@ def read_structure(system: System, elements: Collection[str]) -> Atoms:
 
 
 def load_atoms(system: System, elements: Collection[str], atoms: Atoms | None = None) -> Atoms:
-    """One copy of the cell, with `arrays["free"]` for its constraints. Given `atoms` stand in for the file or crystal."""
+    """One copy of the cell, with `arrays["free"]` for its constraints. `atoms` stand in for the file or crystal."""
     if atoms is not None:
         atoms = atoms.copy()
     else:

@@ -44,7 +44,7 @@ def _header(lines: list[str], start: int, hints: Hints) -> tuple[Array, Array, l
         raise ValueError(f"'{lines[start].strip()[:40]}' should be a scale factor")
     if scale[0] < 0:
         scale = np.cbrt(-scale[:1] / abs(np.linalg.det(cell)))
-    names, counts, position = [], [], start + 4
+    names, counts, position = list[str](), list[int](), start + 4
     while not _numbers(lines[position]):
         names, position = names + _words(lines[position]), position + 1
     while not counts or (len(counts) < len(names) and _numbers(lines[position])):
