@@ -13,9 +13,8 @@ from ase.calculators.calculator import all_changes
 from mpi4py import MPI
 
 from parmaze.driver.cautions import model_cautions
-from parmaze.driver.choice_of_grid import GridChoice, choose_grid
-from parmaze.driver.choice_of_model import choose_model, choose_sums, choose_terms, read_pseudopotentials
-from parmaze.driver.cutoff import GridError, probe_radius
+from parmaze.driver.choice_of_grid import choose_grid
+from parmaze.driver.choice_of_model import choose_model, choose_terms, read_pseudopotentials
 from parmaze.driver.geometry import check_atoms, filled_share
 from parmaze.driver.matter import Matter, Source
 from parmaze.driver.memory import fit_to_memory
@@ -73,7 +72,6 @@ class Parmaze(SurfaceCalculator):
             refuse_dynamics_only(settings)
             self._settings = settings
             self._potentials: dict[str, Pseudopotential] = {}
-            self._estimates: dict[Any, GridError] = {}
             self._warned: set[str] = set()
             self.parameters.update(
                 {name: table for name, table in merged.items() if table is not None or name in self.parameters}
@@ -88,15 +86,7 @@ class Parmaze(SurfaceCalculator):
             "parameters": copy.deepcopy(self.parameters),
             "_warned": set(self._warned),
         }
-        return vars(self) | own | {"_surface": None, "_estimates": {}, "_potentials": dict(self._potentials)}
-
-    def _choose_grid(self, matter: Matter) -> GridChoice:
-        settings, potentials = self._settings, {name: self._potentials[name] for name in matter.counts}
-        key = tuple(potentials), probe_radius(matter.radius), choose_sums(settings, matter)
-        if key not in self._estimates:
-            terms = choose_terms(settings, matter, potentials)(settings.electron_temperatures[0])
-            self._estimates[key] = GridError(potentials, terms, *key[1:])
-        return choose_grid(settings.grid, matter.cell, self._estimates[key], potentials)
+        return vars(self) | own | {"_surface": None, "_potentials": dict(self._potentials)}
 
     def _matter(self, atoms: Atoms) -> Matter:
         temperature = self._settings.electron_temperatures[0]
@@ -116,10 +106,8 @@ class Parmaze(SurfaceCalculator):
         matter = team.from_root(lambda: self._matter(atoms))
         if not matter.counts.keys() <= self._potentials.keys():
             self._potentials |= team.from_root(lambda: read_pseudopotentials(settings, matter))
-        potentials, grid = (
-            {name: self._potentials[name] for name in matter.counts},
-            team.from_root(lambda: self._choose_grid(matter)),
-        )
+        potentials = {name: self._potentials[name] for name in matter.counts}
+        grid = team.from_root(lambda: choose_grid(settings, matter, potentials))
         key = atoms.numbers.tobytes(), grid.shape, matter.vacuum
         if self._surface is None or key != self._key:
             self.close()

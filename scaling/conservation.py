@@ -23,7 +23,7 @@ class Case(NamedTuple):
     atoms: Atoms
     functional: dict[str, Any]
     temperature: float
-    timestep: float = 2.0
+    timestep: float = 1.0
     cutoff: float = 14.0
     measured: dict[str, Any] = {"ensemble": "nve"}  # noqa: RUF012
     picoseconds: float = 5.0
@@ -59,8 +59,8 @@ def _cases() -> dict[str, Case]:
         "alloy": Case(alloy, {"kinetic": "wt"}, 1400),
         "npt": Case(bulk("Al", a=4.03, cubic=True).repeat(2), {"kinetic": "wt"}, 600, measured=npt),
         "slab": Case(fcc100("Al", (3, 3, 4), a=4.0, vacuum=4, periodic=True), {"kinetic": "ext-wt"}, 800, cutoff=11),
-        "cluster": Case(cluster, {"kinetic": "lkt"}, 500, timestep=3, cutoff=9),
-        "silicon": Case(bulk("Si", a=5.43, cubic=True).repeat(2), silicon, 600, timestep=2.5, cutoff=11),
+        "cluster": Case(cluster, {"kinetic": "lkt"}, 500, cutoff=9),
+        "silicon": Case(bulk("Si", a=5.43, cubic=True).repeat(2), silicon, 300, cutoff=10),
         **{
             f"hydrogen-{step}": Case(hydrogen, hot, 125000, step, 100, picoseconds=0.01) for step in (0.02, 0.01, 0.005)
         },
@@ -76,7 +76,12 @@ def _measure(name: str, case: Case, folder: Path, steps: int | None) -> Row:
         "solver": {"tolerance": 1e-7},
         "dynamics": {"timestep": case.timestep, "temperature": case.temperature},
         "stages": [
-            {"ensemble": "csvr", "thermostat_time": 10 * case.timestep, "steps": min(150, steps)},
+            {
+                "ensemble": "csvr",
+                "timestep": 3 * case.timestep,
+                "thermostat_time": 20 * case.timestep,
+                "steps": min(150, steps),
+            },
             case.measured | {"steps": steps},
         ],
         "output": {"directory": folder, "checkpoint_every": 100},
@@ -86,7 +91,7 @@ def _measure(name: str, case: Case, folder: Path, steps: int | None) -> Row:
         raise SystemExit("stopped; the same command goes on from here")
     table = {key: column[table["stage"] == 2] for key, column in table.items()}
     return {
-        "system": name,
+        "case": name,
         "formula": summary["formula"],
         "kinetic": case.functional["kinetic"],
         "temperature_K": float(table["temperature_K"].mean()),

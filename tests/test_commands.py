@@ -5,6 +5,7 @@ import os
 import pty
 from pathlib import Path
 
+import ase.io
 import MDAnalysis
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_a_runs_files_agree_with_one_another(sodium, cli):
     np.testing.assert_allclose(last.dimensions, [8.6, 4.3, 4.3, 90, 90, 90], rtol=1e-6)
     np.testing.assert_allclose(last.positions, atoms.positions, atol=1e-6)
     np.testing.assert_allclose(last.velocities, atoms.get_velocities() * 1000 * fs, rtol=1e-5)
-    np.testing.assert_allclose(last.forces / 96.485332, atoms.get_forces(), rtol=1e-5)
+    np.testing.assert_allclose(last.forces / 96.485332, ase.io.read("out/final.xyz").get_forces(), rtol=1e-5)
 
     with Parmaze(pseudopotentials={"Na": "topp-hopfield"}, grid={"shape": [15, 8, 9]}) as atoms.calc:
         pressure = -atoms.get_stress(include_ideal_gas=True)[:3].mean() / GPa

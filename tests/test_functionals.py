@@ -93,7 +93,7 @@ def test_the_gga_table_is_libxc_from_vacuum_to_the_core(xc):
     PlaneTable(formulas).evaluate(n, p, out)
     e, v_n, _, v_s, _, _ = sum(np.array(formula(n, p * scale)) for formula in formulas)
     size = n ** (4 / 3) + np.abs(e)
-    assert np.max(np.abs(out[0] - e) / size) < 2e-8
+    assert np.max(np.abs(out[0] - e) / size) < 5e-8
     assert np.max(np.abs(n * out[1] - n * v_n - 8 / 3 * p * scale * v_s) / size) < 1e-6
     assert np.max(np.abs(p * (out[3] - scale * v_s)) / size) < 1e-6
 

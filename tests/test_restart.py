@@ -201,9 +201,9 @@ def test_a_write_that_the_system_refuses_midway_keeps_the_run(sodium, cli, limit
 def test_a_force_that_is_not_finite_keeps_the_output(sodium, cli, monkeypatch):
     calls, true = iter(range(99)), Ions.energy_and_forces
 
-    def spoiled(*arguments):
-        energy, forces = true(*arguments)
-        return energy, forces * (np.nan if next(calls) == 7 else 1)
+    def spoiled(ions, *arguments):
+        energy, forces = true(ions, *arguments)
+        return energy, forces * (np.nan if ions.electrons == 4 and next(calls) == 7 else 1)
 
     with monkeypatch.context() as patch:
         patch.setattr(Ions, "energy_and_forces", spoiled)

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array, Shape
-from parmaze.driver.cutoff import DISORDER, PROMISED, TOLERATED, WRONG, GridError
+from parmaze.driver.choice_of_model import choose_sums, choose_terms
+from parmaze.driver.cutoff import DISORDER, PROMISED, TOLERATED, WRONG, GridError, probe_radius
+from parmaze.driver.matter import Matter
 from parmaze.errors import InputError
 from parmaze.grid.layout import fastest_shape, largest_wave_number, shape_for_cutoff
 from parmaze.potentials.pseudopotential import Pseudopotential
-from parmaze.settings.schema import LONGEST_AXIS, GridSettings
+from parmaze.settings.schema import LONGEST_AXIS, Settings
 from parmaze.units import ANGSTROM, EV
 
-_DEFAULT_CUTOFF = 10.0
+_DEFAULT_CUTOFF, _KEPT = 10.0, 32
 Potentials = Mapping[str, Pseudopotential]
 
 
@@ -24,6 +26,24 @@ class GridChoice(NamedTuple):
     """The input's, with the default filled in."""
     error: float
     warnings: list[str]
+
+
+_estimates: dict[object, GridError] = {}
+
+
+def _estimate(settings: Settings, matter: Matter, potentials: Potentials) -> GridError:
+    """The last few are kept, since scans and calculators ask again and again."""
+    radius, method, temperature = (
+        probe_radius(matter.radius),
+        choose_sums(settings, matter),
+        settings.electron_temperatures[0],
+    )
+    terms = choose_terms(settings, matter, potentials)(temperature)
+    prints = tuple((name, p.largest_q, *p.fingerprint()) for name, p in potentials.items())
+    key = prints, settings.functional, temperature, radius, method
+    if key not in _estimates and len(_estimates) == _KEPT:
+        del _estimates[next(iter(_estimates))]
+    return _estimates.setdefault(key, GridError(potentials, terms, radius, method))
 
 
 def axis_wave_number(cell: Array, shape: Shape) -> float:
@@ -79,10 +99,9 @@ def _table_warnings(cell: Array, shape: Shape, potentials: Potentials) -> list[s
     return warnings
 
 
-def choose_grid(
-    grid: GridSettings, cell: Array, estimate: GridError, potentials: Potentials, kept: Shape | None = None
-) -> GridChoice:
+def choose_grid(settings: Settings, matter: Matter, potentials: Potentials, kept: Shape | None = None) -> GridChoice:
     """`kept` is the shape of the run that is resumed, which has been warned already."""
+    grid, cell, estimate = settings.grid, matter.cell, _estimate(settings, matter, potentials)
     cutoff, warnings = grid.cutoff, []
     if grid.shape is not None:
         shape = grid.shape

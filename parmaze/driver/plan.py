@@ -9,8 +9,7 @@ from parmaze.arrays import Array
 from parmaze.driver import stored
 from parmaze.driver.cautions import dynamics_cautions, model_cautions
 from parmaze.driver.choice_of_grid import GridChoice, choose_grid
-from parmaze.driver.choice_of_model import choose_model, choose_sums, choose_terms, read_pseudopotentials
-from parmaze.driver.cutoff import GridError, probe_radius
+from parmaze.driver.choice_of_model import choose_model, choose_terms, read_pseudopotentials
 from parmaze.driver.geometry import check_atoms, filled_share
 from parmaze.driver.matter import Matter, Rows, Source
 from parmaze.driver.memory import bytes_per_rank, fit_to_memory, with_history
@@ -80,11 +79,7 @@ def _fresh_start(settings: Settings, atoms: Atoms | None) -> stored.Start:
 def _find(settings: Settings, start: stored.Start, checkpoint: Checkpoint | None) -> _Findings:
     matter = start.source.matter(start.filled)
     potentials = read_pseudopotentials(settings, matter)
-    terms = choose_terms(settings, matter, potentials)(settings.electron_temperatures[0])
-    estimate = GridError(potentials, terms, probe_radius(matter.radius), choose_sums(settings, matter))
-    grid = choose_grid(
-        settings.grid, matter.cell, estimate, potentials, tuple(checkpoint.header["shape"]) if checkpoint else None
-    )
+    grid = choose_grid(settings, matter, potentials, tuple(checkpoint.header["shape"]) if checkpoint else None)
     return _Findings(matter, start.fingerprint, potentials, grid, start.warnings + grid.warnings)
 
 
