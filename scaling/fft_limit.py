@@ -32,6 +32,7 @@ WARM_UP, _STEPS_A_PAUSE = 10, 10
 
 class _Replay(Observer):
     def __init__(self) -> None:
+        super().__init__(deaf=True)
         self.plans: list[Any] = []
         self.steps = self.ffts = self.seconds = self.bare_seconds = self._resumed = 0.0
 

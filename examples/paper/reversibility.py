@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import ase.io
 import numpy as np
 from simulations import Runs, Section, by_sigma, final, thermo
 
@@ -10,7 +11,7 @@ import parmaze
 from parmaze.analysis.plots import new_figure, save_figure
 from parmaze.analysis.thermodynamics import drift
 from parmaze.arrays import Array
-from parmaze.io.folder import TRAJECTORY, read_summary
+from parmaze.io.folder import FINAL, TRAJECTORY, read_summary
 from parmaze.io.frames import Frames
 
 _LONG: dict[str, Section] = {
@@ -46,7 +47,7 @@ def _distances(there: Path, back: Path) -> tuple[Array, Array]:
 def force_error(path: Path) -> float:
     """The largest error in the run's last forces, in eV/Å, against a tight solution."""
     atoms, given = final(path), read_summary(path)["input"]
-    forces = atoms.get_forces()
+    forces = ase.io.read(path / FINAL, parallel=False).get_forces()
     sections = {name: given[name] for name in ("pseudopotentials", "functional", "grid")}
     with parmaze.Parmaze(**sections, solver={"tolerance": 1e-13}) as atoms.calc:
         return float(np.abs(forces - atoms.get_forces()).max())
