@@ -209,6 +209,7 @@ def test_unwrapped_positions_and_a_left_handed_cell(potentials, structure_factor
         ('1\nLattice="4 0 0 0 4 0 0 0 4"\nAl nan 0 0\n', "not finite"),
         ('99999999999\nLattice="4 0 0 0 4 0 0 0 4"\nAl 0 0 0\n', "the limit"),
         ("title\n1\n4 0 0\n0 4 0\n0 0 4\n1\nDirect\n0 0 0\n", "system.species"),
+        ("title\n1 atoms\n1 atom types\n0.5 0 0 xy xz zy\n", "LAMMPS does not know"),
         ("Dear reader\n", "system.format"),
         ("title\n1\n" + ("1.0000000000000000 " * 3 + "\n") * 3, "cannot read"),
     ],

@@ -30,8 +30,8 @@ _LABELS = {
     "msd_A2": "mean squared displacement (Å²)",
     "stress_correlation": "shear stress autocorrelation",
     "running_viscosity_mPa_s": "running Green-Kubo η (mPa·s)",
-    "F": "F(k,t)",
-    "S_ps": "S(k,ω) (ps)",
+    "F": "F(k,t) / S(k)",
+    "S_ps": "S(k,ω) over its largest value",
     "place_A": "place along the axis (Å)",
     "atoms_per_A3": "density (atoms/Å³)",
     "crystalline_fraction": "crystalline fraction",
@@ -85,18 +85,20 @@ def plot(name: str, runs: Mapping[str, Findings], path: Path) -> bool:
             stride = -(-len(x) // _MOST_POINTS)
             for column in (c for c in table if c == quantity or c.startswith(f"{quantity}_")):
                 part = column.removeprefix(quantity).strip("_")
-                style = "--" if part and name not in _BY_WAVE else "-"
-                lines += panel.plot(x[::stride], table[column][::stride], style, linewidth=1.1)
+                style, scale = ("-", table[column].max() or 1) if name in _BY_WAVE else ("--" if part else "-", 1)
+                lines += panel.plot(x[::stride], table[column][::stride] / scale, style, linewidth=1.1)
                 labels.append(f"{label} {part.replace('_per_A', ' /Å')}".strip() or "all")
         panel.set(xlabel=_LABELS[abscissa], ylabel=_LABELS[quantity])
         panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
         if name == "spectrum":
             ends = [t[abscissa][np.flatnonzero(t[quantity] > 0.01 * t[quantity].max())[-1]] for t in tables.values()]
             panel.set_xlim(0, 1.2 * max(ends) or None)
+        if name == "dynamic_structure_factor":
+            panel.set_xlim(
+                0, 1.5 * max(line.get_xdata()[line.get_ydata() > 0.05].max(initial=0) for line in lines) or None
+            )
         if quantity == "crystalline_fraction":
             panel.set_ylim(-0.03, 1.03)
-        if name in _BY_WAVE:
-            panel.set_yscale("symlog", linthresh=0.03 * min(np.abs(line.get_ydata()).max() for line in lines) or 1)
         if len(lines) > 1 or len(runs) > 1:
             for text in panel.legend(lines, [" " + label for label in labels], fontsize=8).get_texts():
                 text.set_parse_math(False)  # A folder's name is text, whatever dollar signs it holds.

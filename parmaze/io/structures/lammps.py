@@ -25,7 +25,7 @@ UNITS = {
     "real": Units(1.0, 1 / units.fs, 1.0),
     "si": Units(1e10, 1e10 / _SECOND, units.kg),
     "cgs": Units(1e8, 1e8 / _SECOND, 1e-3 * units.kg),
-    "electron": Units(units.Bohr, units.Hartree**0.5, 1.0),  # Its time unit goes with 1 u.
+    "electron": Units(units.Bohr, units.Bohr / units.fs, 1.0),  # LAMMPS's manual names another time unit.
     "micro": Units(1e4, 1e10 / _SECOND, 1e-15 * units.kg),
     "nano": Units(10.0, 1e10 / _SECOND, 1e-21 * units.kg),
 }

@@ -14,7 +14,10 @@ _SECTION = re.compile(
     r"atoms|velocities|masses|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies"
     r"|\w+ type labels|\w+ coeffs"
 )
-_HEADER = re.compile(r"((?:[-+.\d]\S* )+)([a-z][a-z ]*)")
+_HEADER = re.compile(
+    r"((?:[-+.\d]\S* )+)(atoms|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies|\w+ types"
+    r"|extra \w+ per atom|xlo xhi|ylo yhi|zlo zhi|xy xz yz|[abc]vec|abc origin)"
+)
 # By atom style: the columns of the type, the charge and x, and how many there are before any image flags.
 _STYLES = {
     "atomic": (1, None, 2, 5),
@@ -46,6 +49,8 @@ def _split(text: str) -> tuple[str, dict[str, Array], dict[str, Section]]:
             rows += [line] * bool(plain)
         elif match := _HEADER.fullmatch(plain):
             header[match[2]] = reals(match[1].split())
+        elif header and plain:
+            raise ValueError(f"its header has a line that LAMMPS does not know: '{line.strip()[:60]}'")
         else:
             title += f" {line}"
     if "atoms" not in header and (match := re.fullmatch(r"(?i)\s*(\d+)\s+atoms\s*", title)):
