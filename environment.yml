@@ -4,13 +4,13 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - ase>=3.23
+  - ase>=3.24
   - freud>=3.0
   - gemmi>=0.6.4
   - h5py>=3.10
   - llvmlite
   - matplotlib-base>=3.7
-  - mpi4py>=4.0
+  - mpi4py>=4.1
   - mpi4py-fft>=2.0.6
   - mpich
   - numba>=0.60

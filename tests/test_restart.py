@@ -1,6 +1,7 @@
 """A run that is stopped, damaged or out of disk loses nothing."""
 
 import errno
+import fcntl
 import json
 import os
 import shutil
@@ -149,6 +150,8 @@ def test_a_folder_in_use_is_refused_and_a_dead_runs_lock_is_not(sodium, cli):
         wait_until(process, Path("out/checkpoint.h5").exists)
         for option in ("--resume", "--overwrite"):
             assert f"in use by process {process.pid}" in cli.refuses("run", "in.toml", option)
+        with open("out/.lock", "w") as lock, pytest.raises(BlockingIOError):  # The kind that holds between nodes.
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     finally:
         kill(process)
     cli("run", "in.toml", "--overwrite")

@@ -69,3 +69,8 @@ def test_the_mpirun_of_another_mpi_is_noticed(sodium):
 def test_open_mpis_mpirun_is_noticed_before_mpich_aborts(sodium):
     _, err = parmaze(0, "run", "in.toml", status=2, environment={"OMPI_COMM_WORLD_SIZE": "2"})
     assert "pip uninstall mpich" in err
+
+
+def test_the_shell_of_an_interactive_slurm_job_is_one_rank(sodium):
+    shell = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "PMI_SIZE": "4", "PMI_FD": "99"}
+    assert "the input is valid" in parmaze(0, "check", "in.toml", environment=shell)[0]

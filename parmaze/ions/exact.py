@@ -26,7 +26,7 @@ class ExactSum:
 
     def locate(self, fractions: Array) -> Tables:
         x, y, z = (_phases(fractions, axis, self._indices[axis], self._live[axis]) for axis in range(3))
-        return x, y, z, max(1, _BLOCK // z.size)
+        return x, y, z, max(1, _BLOCK // (2 * len(z) * max(len(fractions), 2 * len(x))))
 
     def structure_factor(self, tables: Tables, out: ReciprocalField) -> None:
         self._grid.team.clock.counts["atoms_spread"] += tables[0].shape[2]

@@ -130,3 +130,18 @@ def test_calculators_on_the_users_own_communicators(potentials):
     if WORLD.size > 1:
         with pytest.raises(InputError, match="different atoms"):
             Parmaze(pseudopotentials=potentials).get_potential_energy(atoms)
+
+
+@splits
+def test_a_ranks_work_and_messages_are_the_same_when_atoms_have_wandered(potentials, decomposition):
+    """A shuffled order and far images are what an endless run of a liquid would leave."""
+    tidy, rng, counts = sodium((8, 8, 1)), np.random.default_rng(0), []
+    mixed = tidy[rng.permutation(len(tidy))]
+    mixed.positions += rng.integers(-99, 99, (len(tidy), 3)) @ tidy.cell
+    grid = {"shape": [120, 120, 6], "structure_factor": "mesh", "decomposition": decomposition, "planning": "estimate"}
+    for atoms in (tidy, mixed):
+        with surface_of(atoms, potentials, grid=grid) as surface:
+            own = surface.team.clock.counts
+            counts.append([own["visitors"], own["atoms_spread"], *surface.team.sum(own["atom_bytes_sent"])])
+    assert counts[0] == counts[1]
+    assert counts[1][1] < len(tidy) or WORLD.size == 1
