@@ -183,6 +183,8 @@ def test_fortran_exponents(tmp_path):
 def test_velocities_survive(tmp_path, form, monkeypatch):
     atoms = alloy()
     atoms.set_velocities(np.random.default_rng(0).normal(0, 0.03, (4, 3)))
+    if form == "vasp" and text_of(form, atoms) == text_of(form):
+        pytest.skip("this ASE writes no velocities to a POSCAR")
     monkeypatch.setitem(FORMATS, "lammps-data", {"masses": True, "velocities": True})
     assert load(tmp_path, text_of(form, atoms)).get_kinetic_energy() == pytest.approx(atoms.get_kinetic_energy())
 

@@ -49,7 +49,7 @@ def _block_curves(frames: Frames, block: slice, lags: int, moving: Array) -> Arr
     count = max(1, _VALUES_AT_ONCE // (3 * length))
     groups = [slice(start, start + count) for start in range(0, frames.atoms, count)]
     # Taken to the mean cell, so that a barostat's breathing is no displacement.
-    to_mean_cell = np.linalg.solve(frames.cells[block], frames.cells[block].mean(axis=0))
+    to_mean_cell = np.linalg.solve(frames.cells[block], frames.cells[block].mean(axis=0, keepdims=True))
     curves = np.zeros((2, len(frames.elements), lags + 1))
     for curve, quantity, function in zip(
         curves, ("velocity", "position"), (_correlate, _squared_displacements), strict=True
