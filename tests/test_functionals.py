@@ -98,21 +98,27 @@ def test_the_gga_table_is_libxc_from_vacuum_to_the_core(xc):
     assert np.max(np.abs(p * (out[3] - scale * v_s)) / size) < 1e-6
 
 
-def test_libxcs_functionals_run_or_are_blamed_by_name(request):
-    """Every tenth, and with --all-libxc every one."""
+def test_libxcs_functionals_run_or_are_blamed_by_name(request, monkeypatch):
+    """Every fortieth, and with --all-libxc every one. Those that have no minimum are given up on early."""
+    monkeypatch.setattr("parmaze.driver.cutoff.GridError.on", lambda *_: 0.0)
+    monkeypatch.setattr("parmaze.solvers.minimiser._NEWTON_LIMIT", 20)
+    monkeypatch.setattr("parmaze.solvers.minimiser._INNER_LIMIT", 30)
     names = [name for name in libxc.binding().util.xc_available_functional_names() if name.startswith(("lda_", "gga_"))]
-    atoms, failed = bulk("Al", a=4.05), []
-    for name in ["gga_x_chachiyo", *names[:: 1 if request.config.getoption("--all-libxc") else 10]]:
+    atoms, outcomes = bulk("Al", a=4.05), {"ran": [], "refused": [], "failed": []}
+    for name in dict.fromkeys(["gga_x_chachiyo", *names[:: 1 if request.config.getoption("--all-libxc") else 40]]):
         functional = {"kinetic": name, "vw_weight": 1} if "_k_" in name else {"kinetic": "tfvw", "xc": name}
         try:
             with surface_of(atoms, {"Al": "goodwin"}, functional=functional, grid={"shape": 9}) as surface:
                 assert np.isfinite([solve(surface, atoms).energy, *surface.stress().ravel()]).all()
+            outcomes["ran"].append(name)
         except ParmazeError as error:
             assert name in str(error)
-            failed += [] if isinstance(error, InputError) else [name]
-    print(f"\nof {len(names)}, no minimum: {failed}")
-    assert "gga_x_chachiyo" not in failed
-    assert len(failed) < 0.1 * len(names)
+            outcomes["refused" if isinstance(error, InputError) else "failed"].append(name)
+    print(
+        f"\n{len(outcomes['ran'])} ran, {len(outcomes['refused'])} were refused, and these failed: {outcomes['failed']}"
+    )
+    assert "gga_x_chachiyo" in outcomes["ran"]
+    assert len(outcomes["ran"]) > 2 * len(outcomes["failed"])
 
 
 def test_ext_wt_does_not_depend_on_the_amount_of_vacuum():

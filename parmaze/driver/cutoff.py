@@ -51,7 +51,7 @@ class Probe:
         """The atom's force, and the density at the grid's point beside it."""
         points = min(_POINTS, key=lambda n: abs(math.log(n * math.pi / (self._side * q))))
         cell, numbers = np.eye(3) * points * math.pi / q, np.array([atomic_numbers[self._element]])
-        options, potentials = Options(tolerance=1e-6, predictor=1), {self._element: self._potential}
+        options, potentials = Options(tolerance=1e-6, predictor=1, cold_iterations=40), {self._element: self._potential}
         model = Model(
             {self._element: 1},
             numbers,

@@ -24,6 +24,8 @@ class Options:
     diagonal: str = "exact"
     filled: float = 1.0
     """The share of the cell that is not vacuum."""
+    cold_iterations: int | None = None
+    """For a solve that is not worth Newton's usual patience."""
 
 
 IterationLog = Callable[[int, int, float], None]

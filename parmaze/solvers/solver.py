@@ -101,7 +101,7 @@ class Solver(ABC):
             self.predictor.count = 0
             first_guess(state, self.density)
         if cold or self.solved < self.first_steps:
-            state.newton(0.1 * self.options.tolerance)
+            state.newton(0.1 * self.options.tolerance, self.options.cold_iterations)
         else:
             self.converge()
         self.accept()
