@@ -15,7 +15,6 @@ _KINETIC = {
     "sm": "SM",
     "mgp": "MGP",
     "lkt": "LKT",
-    "wgc": "WGC",
     "hc": "HC",
 }
 

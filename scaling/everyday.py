@@ -28,6 +28,7 @@ from dftpy_peer import write_topp_hopfield
 from profess_peer import profess_seconds
 
 from parmaze import Parmaze, ParmazeError
+from parmaze.functionals.libxc import binding
 
 _ROOT = Path(__file__).resolve().parent.parent
 _WARM_UP = 10
@@ -107,7 +108,12 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
         rows[0]["step_over_ffts"] = fft_limit.measure(path)["step_over_ffts"]
     ((element, file),) = potentials.items()
     file = str(write_topp_hopfield(folder / "na.recpot")) if file == "topp-hopfield" else file
-    if options.dftpy:
+    # DFTpy has no WGC, and no GGA without pylibxc.
+    if (
+        options.dftpy
+        and case.functional["kinetic"] != "wgc"
+        and ("xc" not in case.functional or binding().name == "pylibxc")
+    ):
         rows.append(_time_dftpy(case, folder, structure, {element: file}, sections))
     if options.profess:
         atoms, given = ase.io.read(structure, parallel=False), (case.functional, case.shape, case.dynamics["timestep"])

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 from ase import Atoms, units
 
 _KINETIC = {"wt": "WT", "wgc": "WGC", "lkt": "GGA LKT", "perrot": "WT\nPARA ALPHA 1\nPARA BETA 1"}
+_MOST_SECONDS = 60
 _STEP = re.compile(r"\s*\d+\s+-?\d\.\d{10}E")
 
 
@@ -26,7 +28,7 @@ def profess_seconds(
     timestep: float,
     steps: int,
 ) -> float | None:
-    """For one element. None if it has no such functional, or fails."""
+    """For one element. None if it has no such functional, fails, or does not end."""
     if functional["kinetic"] not in _KINETIC:
         return None
     folder.mkdir(exist_ok=True)
@@ -57,5 +59,8 @@ def profess_seconds(
     (folder / "job.inpt").write_text("\n".join(lines) + "\n")
     options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"GFORTRAN_UNBUFFERED_ALL": "1"}, "text": True}
     with subprocess.Popen([executable, "job"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options) as process:
+        watchdog = threading.Timer(_MOST_SECONDS, process.kill)
+        watchdog.start()
         marks = [time.perf_counter() for line in process.stdout or () if _STEP.match(line)]
+        watchdog.cancel()
     return (marks[-1] - marks[-1 - steps]) / steps if len(marks) > steps else None
