@@ -19,6 +19,8 @@ class Case(NamedTuple):
     steps: int = 20
     """Those that are timed, after the warm-up."""
     peer_steps: int = 2
+    tolerances: tuple[float, float] = 1e-8, 1e-10
+    """parmaze's, and DFTpy's `econv`."""
 
 
 class Start(NamedTuple):
@@ -53,7 +55,9 @@ CASES = {
         "liquid-na", _PERROT, [48] * 3, {"ensemble": "langevin", "timestep": 5, "temperature": 434}, 100, 4
     ),
     "na2000": Case("hot-na", _PERROT, [120] * 3, {"timestep": 1}, 20, 1),
-    "si-hc": Case("silicon", {"kinetic": "hc", "hc_gradient": "sqrt-density"}, [48] * 3, {"timestep": 1}, 3, 1),
+    "si-hc": Case(
+        "silicon", {"kinetic": "hc", "hc_gradient": "sqrt-density"}, [48] * 3, {"timestep": 1}, 3, 1, (1e-4, 1e-6)
+    ),
 }
 
 

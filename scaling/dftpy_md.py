@@ -1,4 +1,4 @@
-"""DFTpy's side of `everyday.py`, in a process of its own: constant energy, at `econv` 10⁻¹⁰ and with mesh sums."""
+"""DFTpy's side of `everyday.py`, in a process of its own: constant energy, with mesh sums."""
 
 import json
 import sys
@@ -14,7 +14,7 @@ from dftpy_peer import dftpy_calculator
 def main() -> None:
     job = json.loads(Path(sys.argv[1]).read_text())
     atoms = ase.io.read(job["structure"])
-    atoms.calc = dftpy_calculator(atoms, job["files"], job["functional"], job["shape"], econv=1e-10, mesh=True)
+    atoms.calc = dftpy_calculator(atoms, job["files"], job["functional"], job["shape"], econv=job["econv"], mesh=True)
     marks = [time.perf_counter() for _ in VelocityVerlet(atoms, job["timestep"] * units.fs).irun(job["steps"])]
     result = {
         "seconds": (marks[-1] - marks[0]) / job["steps"],

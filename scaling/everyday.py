@@ -48,7 +48,9 @@ def _checked_out(revision: str, folder: Path) -> Path:
 
 
 def _force_error(atoms: Atoms, forces: Any, sections: dict[str, Any]) -> float:
-    with Parmaze(**sections, solver={"tolerance": 1e-11}) as calculator:
+    with Parmaze(
+        **sections, solver={"tolerance": 1e-7 if sections["functional"]["kinetic"] == "hc" else 1e-11}
+    ) as calculator:
         return float(np.abs(calculator.get_forces(atoms) - forces).max())
 
 
@@ -79,7 +81,7 @@ def _time_parmaze(
 
 def _time_dftpy(case: Case, folder: Path, structure: Path, files: dict[str, Any], sections: dict[str, Any]) -> Row:
     job = {"structure": structure, "files": files, "functional": case.functional, "shape": case.shape}
-    job |= {"timestep": case.dynamics["timestep"], "steps": case.peer_steps}
+    job |= {"timestep": case.dynamics["timestep"], "steps": case.peer_steps, "econv": case.tolerances[1]}
     (folder / "dftpy.json").write_text(json.dumps(job, default=str))
     with (folder / "dftpy.log").open("w") as log:
         subprocess.run(
@@ -102,7 +104,10 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
     structure, potentials = prepared(case, options.output), potentials_of(case)
     sections = {"pseudopotentials": potentials, "functional": case.functional, "grid": {"shape": case.shape}}
     run = {"system": {"structure": structure}, "dynamics": case.dynamics | {"steps": _WARM_UP + case.steps}}
-    path = write_input(folder / "in.toml", sections | run | {"output": {"checkpoint_every": 0}})
+    path = write_input(
+        folder / "in.toml",
+        sections | run | {"output": {"checkpoint_every": 0}, "solver": {"tolerance": case.tolerances[0]}},
+    )
     rows = _time_parmaze(path, trees if name != "si-hc" else {"parmaze": _ROOT}, sections, options)
     if options.ranks == 1 and name != "si-hc":
         rows[0]["step_over_ffts"] = fft_limit.measure(path)["step_over_ffts"]

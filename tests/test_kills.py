@@ -70,8 +70,10 @@ import parmaze
 parmaze.run("in.toml", overwrite=True, callback=lambda step: step.step == 1)
 random.seed(1)
 table, during_a_write = Path("out/thermo.csv"), 0
-for _ in range(int(sys.argv[1])):
-    opened = Path("out/summary.json").stat().st_mtime_ns
+def rows():
+    return len(table.read_text().split())
+for count in range(int(sys.argv[1])):
+    opened, goal = Path("out/summary.json").stat().st_mtime_ns, rows() + 6 * (count % 5 == 0)
     if not (child := os.fork()):
         try:
             parmaze.run("in.toml", resume=True)
@@ -80,11 +82,14 @@ for _ in range(int(sys.argv[1])):
     while not (Path("out/trajectory.h5md.tmp").exists() or Path("out/summary.json").stat().st_mtime_ns != opened):
         assert os.waitpid(child, os.WNOHANG) == (0, 0)
         time.sleep(0.001)
-    time.sleep(random.uniform(0, 0.08))
+    while count % 5 == 0 and rows() < goal:  # So the run gets on, however slow the machine.
+        assert os.waitpid(child, os.WNOHANG) == (0, 0)
+        time.sleep(0.001)
+    time.sleep(random.uniform(0, 0.05))
     os.kill(child, signal.SIGKILL)
     assert os.waitpid(child, 0)[1] == signal.SIGKILL
     during_a_write += sum(not path.unlink() for path in Path("out").glob("*.tmp")) > 0
-print(f"{during_a_write} of {sys.argv[1]} kills came during a write, over {len(table.read_text().split())} rows")
+print(f"{during_a_write} of {sys.argv[1]} kills came during a write, over {rows()} rows")
 """
 
 
@@ -93,7 +98,8 @@ def test_many_kills_in_stages_and_between_them(sodium, cli, request):
     kills, names = request.config.getoption("--quick-kills"), ["csvr", "npt", "langevin", "nph", "nose-hoover"]
     plain = Path("in.toml").read_text().replace("trajectory_every = 2", "trajectory_every = 5")
     Path("in.toml").write_text(
-        plain + "".join(STAGE.format(names[n % 5]) for n in range(90)).replace("steps = 7", f"steps = {7 + kills // 3}")
+        plain
+        + "".join(STAGE.format(names[n % 5]) for n in range(90)).replace("steps = 7", f"steps = {7 + kills // 10}")
     )
     out, _ = finish(start(0, "-c", FORKS, kills), timeout=60 + 3 * kills)
     reached = len(Path("out/thermo.csv").read_text().splitlines()) + 3
