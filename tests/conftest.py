@@ -97,3 +97,8 @@ class Cli:
 @pytest.fixture
 def cli(capfd):
     return Cli(capfd)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker is left with them at the end."""
+    items.sort(key=lambda item: not item.name.startswith("test_the_distributed_suite"))

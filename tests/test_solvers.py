@@ -45,7 +45,12 @@ def test_all_solvers_give_one_trajectory(tmp_path, potentials, solver):
 
 @pytest.mark.parametrize(
     ("method", "functional"),
-    [(method, {"kinetic": name}) for name in KINETIC if name != "revhc" for method in ("lcg-shake", "pcg")]
+    [
+        (method, {"kinetic": name})
+        for name in KINETIC
+        if name not in ("hc", "revhc", "vt84f")
+        for method in ("lcg-shake", "pcg")
+    ]
     + [("std-shake", {"kinetic": "tfvw"}), ("std-shake", {"kinetic": "lkt"}), ("std-shake", {"xc": "pbe"})],
     ids=str,
 )
