@@ -24,12 +24,12 @@ _KEY = "melting_point_K"
 def crystalline(positions: Array, cell: Array) -> Array:
     import freud
 
-    edges, rotation = standard_form(cell)
-    box = freud.Box.from_matrix(edges.T)
-    system = freud.AABBQuery(box, box.wrap(positions @ rotation))
     if len(positions) < _LEAST_ATOMS:  # A neighbour must lie within half the cell.
         copies = np.indices((3, 3, 3)).reshape(3, -1, 1).T[0] @ cell
         return crystalline((copies[:, None] + positions).reshape(-1, 3), 3 * cell)[: len(positions)]
+    edges, rotation = standard_form(cell)
+    box = freud.Box.from_matrix(edges.T)
+    system = freud.AABBQuery(box, box.wrap(positions @ rotation))
     found = np.zeros(len(positions), bool)
     for count, threshold in _THRESHOLDS.items():
         order = freud.order.Steinhardt(6, average=True).compute(system, {"num_neighbors": count})

@@ -101,8 +101,8 @@ def add_waves(findings: Findings, frames: Frames, first: int, lags: int) -> None
     k = [2 * math.pi * float(np.linalg.norm(shell @ np.linalg.inv(cell).T, axis=1).mean()) for shell in shells]
     scattering, dynamic = {"time_fs": spacing * np.arange(lags + 1)}, {}
     for number, modes in zip(k, rho, strict=True):
-        scattering[f"F_{number:.3f}_per_A"] = _correlate(modes, lags)
-        dynamic["frequency_THz"], dynamic[f"S_ps_{number:.3f}_per_A"] = spectrum(_correlate(modes, lags), spacing)
+        scattering[f"F_{number:.3f}_per_A"] = correlation = _correlate(modes, lags)
+        dynamic["frequency_THz"], dynamic[f"S_ps_{number:.3f}_per_A"] = spectrum(correlation, spacing)
     findings.tables |= {"scattering": scattering, "dynamic_structure_factor": dynamic}
 
     if findings.numbers.get("phase") not in ("liquid", "crystal"):

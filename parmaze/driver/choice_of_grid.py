@@ -38,12 +38,14 @@ def _estimate(settings: Settings, matter: Matter, potentials: Potentials) -> Gri
         choose_sums(settings, matter),
         settings.electron_temperatures[0],
     )
-    terms = choose_terms(settings, matter, potentials)(temperature)
     prints = tuple((name, p.largest_q, *p.fingerprint()) for name, p in potentials.items())
     key = prints, settings.functional, temperature, radius, method
-    if key not in _estimates and len(_estimates) == _KEPT:
-        del _estimates[next(iter(_estimates))]
-    return _estimates.setdefault(key, GridError(potentials, terms, radius, method))
+    if key not in _estimates:
+        if len(_estimates) == _KEPT:
+            del _estimates[next(iter(_estimates))]
+        terms = choose_terms(settings, matter, potentials)(temperature)
+        _estimates[key] = GridError(potentials, terms, radius, method)
+    return _estimates[key]
 
 
 def axis_wave_number(cell: Array, shape: Shape) -> float:
