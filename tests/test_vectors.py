@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from parmaze.grid.short_rows import LENGTHS, ShortRows
 from parmaze.grid.vectors import (
     add_products,
     kernel_overlap,
+    krylov_overlaps,
     overlap,
-    overlaps,
     subtract_and_overlap,
     tile_copies,
 )
@@ -47,12 +48,24 @@ def test_sums_of_products(shape, seed, count, keep):
 @given(shape=shapes, seed=st.integers(0, 10**6), weight=st.sampled_from([0.0, 0.7]))
 def test_many_overlaps_in_single_precision(shape, seed, weight):
     field, _, dot, copies = draw(shape, seed)
-    fields, pairs = tuple(field().astype(np.complex64) for _ in range(3)), np.array([(0, 0), (0, 2), (2, 1)])
-    expected = [dot(fields[a], fields[b]) for a, b in pairs]
-    assert overlaps(fields, pairs, copies) == pytest.approx(expected, abs=1e-5 * expected[0])
+    fields = {name: field().astype(np.complex64) for name in "rzpqwsx"}
+    expected = [dot(fields[a], fields[b]) for a, b in zip("qqqqqqrrrppx", "pzwrqxzrxspw", strict=True)]
+    assert krylov_overlaps(*fields.values(), copies) == pytest.approx(expected, abs=1e-5 * max(expected))
     a, b = field(), field()
     rest = a - weight * b
     assert subtract_and_overlap(a, weight, b, copies) == pytest.approx(
         (dot(rest, rest), dot(rest, b), dot(b, b)), abs=1e-9
     )
     np.testing.assert_allclose(a, rest)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
+def test_short_rows_of_every_length(precision, tolerance):
+    for length in LENGTHS:
+        real = np.random.default_rng(length).normal(size=(3, 5, length)).astype(precision)
+        expected = np.fft.rfft(real.astype(float))
+        spectrum, back = np.empty(expected.shape, np.result_type(precision, np.complex64)), np.empty_like(real)
+        ShortRows(real, spectrum)()
+        np.testing.assert_allclose(spectrum, expected, atol=tolerance)
+        ShortRows(spectrum, back)()
+        np.testing.assert_allclose(back / length, real, atol=tolerance)

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 
 from parmaze.arrays import Array, compiled
 from parmaze.grid.layout import SINGLE_STEP
+from parmaze.grid.short_rows import LENGTHS, ShortRows
 
 # In larger blocks the extra pass goes to main memory.
 MOST_POINTS = 2**21
@@ -57,10 +58,11 @@ class FactoredPlan:
             self._edge_shape = self._near_shape
             self._edge = along(inner[0], *(other.reshape(near.shape), near)[:: 1 if forward else -1])
         elif forward:
-            self._edge_shape, self._edge = other.shape, fftw.rfftn(other, axes=(2,), flags=flags, output_array=scratch)
+            self._edge_shape = other.shape
+            self._edge = fastest_rows(fftw.rfftn(other, axes=(2,), flags=flags, output_array=scratch))
         else:
             self._edge_shape = other.shape
-            self._edge = fftw.irfftn(scratch, s=other.shape[2:], axes=(2,), flags=flags, output_array=other)
+            self._edge = fastest_rows(fftw.irfftn(scratch, other.shape[2:], (2,), flags=flags, output_array=other))
         self._near = [along(axis, near, near) for axis in inner[2 not in axes :]]
         self._far = [along(axis, far, far) for axis in inner if far.shape[axis] > 1]
 
@@ -93,6 +95,12 @@ def fastest(plans: list[Any]) -> Any:
         plans[index]()
         times[trial, index] = perf_counter() - start
     return plans[int(np.argmin(times.min(axis=0)))]
+
+
+def fastest_rows(plan: Any) -> Any:
+    """This real plan along the last axis, or a faster stand-in."""
+    length = max(plan.input_array.shape[2], plan.output_array.shape[2])
+    return fastest([plan, ShortRows(plan.input_array, plan.output_array)]) if length in LENGTHS else plan
 
 
 @intrinsic

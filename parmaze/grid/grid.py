@@ -26,6 +26,7 @@ from parmaze.radial import Profile
 
 # A lean grid's kernels are looked up for about this many points at a time, which stay in the cache.
 _BATCH = 2**14
+_SQUARE = Profile(np.square)
 
 
 class Grid:
@@ -130,17 +131,23 @@ class Grid:
         x, y, z = np.ix_(*self.wave_parts(axis))
         return x + y + z
 
-    def rows(self, planes: slice, unit: float = 1.0) -> Rows:
+    def rows(self, planes: slice, unit: float = 1.0, cell: Array | None = None) -> Rows:
+        """In this cell, or the present one."""
         (x, y, z), (ox, oy, oz) = self._whole, self._odd
-        return Rows((x[planes], y, z), (ox[planes], oy, oz), self._metric / unit**2)
+        metric = self._metric if cell is None else 4 * math.pi**2 * np.linalg.inv(cell @ cell.T)
+        return Rows((x[planes], y, z), (ox[planes], oy, oz), metric / unit**2)
+
+    def wave_numbers(self, planes: slice, cell: Array) -> RadialField:
+        rows = self.rows(planes, cell=cell)
+        out = np.empty((len(rows.whole[0]), *self.reciprocal_shape[1:]))
+        fill(tabulate_profile(_SQUARE), rows, np.array([1.0, 0, 0]), False, out)
+        return np.sqrt(out, out=out)
 
     def radial(
         self, function: Callable[[Array], Array], precision: type = np.float64, cell: Array | None = None
     ) -> RadialField:
         """`function(|G|)` on this block, in this cell or the present one. It must be smooth, and finite at zero."""
-        rows = self.rows(slice(None))
-        if cell is not None:
-            rows = rows._replace(metric=4 * math.pi**2 * np.linalg.inv(cell @ cell.T))
+        rows = self.rows(slice(None), cell=cell)
         out: Array = np.empty(self.reciprocal_shape, precision)
         fill(tabulate_profile.__wrapped__(Profile(function)), rows, np.array([1.0, 0, 0]), False, out)
         return out

@@ -18,7 +18,7 @@ from parmaze.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.grid import bundle
 from parmaze.grid.batched import batched_plans, batching_pays
 from parmaze.grid.exchange import Exchange, PackedExchange, choose_exchange, exchange_bytes
-from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest
+from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest, fastest_rows
 from parmaze.grid.layout import largest_block
 from parmaze.grid.wisdom import remembered
 from parmaze.grid.workspace import Workspace, aligned_bytes, view_as
@@ -108,13 +108,10 @@ class Transform:
 
     def _improved(self, plans: tuple[Any, Any], axes: tuple[int, ...]) -> tuple[Any, Any]:
         spectrum = plans[0].output_array
-        if (
-            self.flags == (fftw.FFTW_ESTIMATE,)
-            or axes == (2,)
-            or spectrum.shape[2] < 4
-            or 2 * spectrum.size > MOST_POINTS
-        ):
+        if self.flags == (fftw.FFTW_ESTIMATE,) or spectrum.shape[2] < 4 or 2 * spectrum.size > MOST_POINTS:
             return plans
+        if axes == (2,):
+            return fastest_rows(plans[0]), fastest_rows(plans[1])
         if self._scratch.size < 16 * spectrum.size:
             self._scratch = aligned_bytes(16 * spectrum.size)
         scratch = view_as(self._scratch, spectrum.shape, spectrum.dtype)

@@ -164,18 +164,32 @@ def subtract_and_overlap(
 
 
 @compiled
-def overlaps(fields: tuple[ReciprocalField, ...], pairs: Array, copies: Array) -> Array:
-    """This block's overlap of each pair of these fields, which have one precision, in one pass over memory."""
-    totals = np.zeros(len(pairs))
-    for start in range(0, fields[0].size, _LONG_BATCH):
-        first, place = np.uint64(2 * start), np.uint64(2 * (start % fields[0].shape[2]))
-        size = np.uint64(2 * min(_LONG_BATCH, fields[0].size - start))
-        for n in range(len(pairs)):
-            x, y = _parts(fields[pairs[n, 0]]), _parts(fields[pairs[n, 1]])
-            part = x.dtype.type(0)
-            for i in range(size):
-                part += copies[place + i] * x[first + i] * y[first + i]
-            totals[n] += part
+def krylov_overlaps(
+    r: ReciprocalField,
+    z: ReciprocalField,
+    p: ReciprocalField,
+    q: ReciprocalField,
+    w: ReciprocalField,
+    s: ReciprocalField,
+    x: ReciprocalField,
+    copies: Array,
+) -> Array:
+    """This block's q·(p, z, w, r, q, x), r·(z, r, x), p·(s, p) and x·w, in single precision and one pass."""
+    R, Z, P, Q, W, S, X = _parts(r), _parts(z), _parts(p), _parts(q), _parts(w), _parts(s), _parts(x)
+    totals = np.zeros(12)
+    for start in range(0, r.size, _LONG_BATCH):
+        first, place = np.uint64(2 * start), np.uint64(2 * (start % r.shape[2]))
+        size = np.uint64(2 * min(_LONG_BATCH, r.size - start))
+        qp = qz = qw = qr = qq = qx = rz = rr = rx = ps = pp = xw = np.float32(0)
+        for i in range(size):
+            at, count = first + i, copies[place + i]
+            by_q, by_r, by_p = count * Q[at], count * R[at], count * P[at]
+            qp, qz, qw = qp + by_q * P[at], qz + by_q * Z[at], qw + by_q * W[at]
+            qr, qq, qx = qr + by_q * R[at], qq + by_q * Q[at], qx + by_q * X[at]
+            rz, rr, rx = rz + by_r * Z[at], rr + by_r * R[at], rx + by_r * X[at]
+            ps, pp, xw = ps + by_p * S[at], pp + by_p * P[at], xw + count * X[at] * W[at]
+        for index, part in enumerate((qp, qz, qw, qr, qq, qx, rz, rr, rx, ps, pp, xw)):
+            totals[index] += part
     return totals
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from parmaze.arrays import ReciprocalField, compiled
 from parmaze.energy.functional import Functional
-from parmaze.grid.vectors import combine, overlaps
+from parmaze.grid.vectors import combine, krylov_overlaps, overlap
 from parmaze.solvers.preconditioner import Preconditioner
 
 Operator = Callable[[ReciprocalField, ReciprocalField], None]
@@ -23,9 +23,6 @@ Operator = Callable[[ReciprocalField, ReciprocalField], None]
 FINEST_REDUCTION = 1e-5
 # Nor can a recurrence see a square fall by more than this in one iteration.
 _RESOLVED = 1e-6
-_R, _Z, _P, _Q, _W, _S, _X, _M = range(8)
-_PAIRS = np.array([(_P, _Q), (_Z, _Q), (_Q, _W), (_R, _Z), (_R, _R), (_R, _Q), (_Q, _Q), (_S, _P), (_P, _P)])
-_WITH_X = np.array([*_PAIRS, (_X, _W), (_X, _R), (_X, _Q)])
 
 
 class Solution(NamedTuple):
@@ -33,6 +30,8 @@ class Solution(NamedTuple):
     """False if A turned out not to be. The step is then the last good one, which still leads downhill."""
     square: float
     """Nearly the step's overlap with itself."""
+    relaxation: tuple[float, ReciprocalField] | None = None
+    """The weight and direction of what `relax` added. It lasts until the next evaluation."""
 
 
 def linear_solve_bytes(root: bool, product: float) -> float:
@@ -74,7 +73,7 @@ def solve_linear(
             x, m = work.reciprocal(np.float32), work.reciprocal(np.float32)
             combine(x, 0.0, 1.0, functional.x)
             preconditioner.apply(x, m)
-            xz, xm = grid.team.sum_in_place(overlaps((x, z, m), np.array([(0, 1), (0, 2)]), grid.copies)).tolist()
+            xz, xm = grid.team.sum(overlap(x, z, grid.copies), overlap(x, m, grid.copies))
             combine(r, 1.0, -xz / xm, x)
             combine(z, 1.0, -xz / xm, m)
         p[...] = z
@@ -84,15 +83,14 @@ def solve_linear(
             with work:
                 w = work.reciprocal(np.float32)
                 preconditioner.apply(q, w)
-                sums = overlaps((r, z, p, q, w, step, x, m), _WITH_X if root else _PAIRS, grid.copies)
-                pq, zq, qw, rz, rr, rq, qq, sp, pp, *with_x = grid.team.sum_in_place(sums).tolist()
+                sums = krylov_overlaps(r, z, p, q, w, step, x, grid.copies)
+                pq, zq, qw, rq, qq, xq, rz, rr, xr, sp, pp, xw = grid.team.sum_in_place(sums).tolist()
                 if not (pq > 0 and rz > 0):
                     onward = max(size * (iteration == 1), escape / math.sqrt(pp) if rz > 0 else 0.0)
                     combine(step, 1.0, onward, p)
                     return Solution(not rz > 0, square + onward * (2 * sp + onward * pp))
                 length, along = rz / pq, 0.0
                 if root:
-                    xw, xr, xq = with_x
                     along = xw / xm
                     qw, rq, qq = (
                         qw - along * xw,
@@ -107,9 +105,10 @@ def solve_linear(
                 after_iteration(iteration, size * length, reached)
             if reached <= max(reduction, FINEST_REDUCTION):
                 break
-        if relax:
-            combine(step, 1.0, size * min(length, 1.0), z)
-    return Solution(True, square)
+    if not relax:
+        return Solution(True, square)
+    combine(step, 1.0, weight := size * min(length, 1.0), z)
+    return Solution(True, square, (weight, z))
 
 
 @compiled

@@ -9,7 +9,7 @@ import numpy as np
 from parmaze.arrays import Array, ReciprocalField
 from parmaze.energy.functional import Functional
 from parmaze.errors import RunError
-from parmaze.grid.vectors import combine
+from parmaze.grid.vectors import combine, convolve
 from parmaze.solvers.conjugate_gradients import Operator, Solution, solve_linear
 from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import Preconditioner
@@ -215,5 +215,17 @@ class Minimiser:
             def product(p: ReciprocalField, out: ReciprocalField) -> None:
                 functional.apply(self.hessian, p, out, change)
 
-            if self.solve_linear(product, step, reduction, limit, follow, relax=True).positive:
+            solution = self.solve_linear(product, step, reduction, limit, follow, relax=True)
+            if solution.positive:
                 combine(functional.x, 1.0, 1.0, step)
+                if change is not None and solution.relaxation is not None and not functional.vacuum:
+                    weight, direction = solution.relaxation
+                    combine(functional.density, 1.0, weight * functional.variable.uniform_slope, direction)
+                    self.grid.set_origin(functional.density, functional.variable.mean_density)
+
+    def touch_up(self) -> None:
+        """Move `functional.density` as a uniform gas would under this gradient, which needs no FFT."""
+        functional = self.functional
+        slope = functional.variable.uniform_slope
+        convolve(functional.density, 1.0, -slope, self.preconditioner.diagonal, self.gradient)
+        self.grid.set_origin(functional.density, functional.variable.mean_density)

@@ -11,19 +11,23 @@ from parmaze.solvers.solver import Solver
 # tolerances, correcting each density to _POLISH tolerances lets the next prediction pass as it is,
 # which saves more than the correction costs.
 _NEAR, _POLISH, _POLISH_LIMIT = 30.0, 0.05, 8
-# Otherwise the linear solve aims just far enough below the tolerance for one Newton step to suffice.
-_MARGIN = 0.7
+# Otherwise the linear solve aims at the tolerance, since its last relaxation gains about threefold more.
+# The forces then want a density within _ENOUGH tolerances, and a `touch_up`. That is no help with vacuum.
+_ENOUGH, _ENOUGH_IN_VACUUM = 0.3, 0.18
 
 
 class Newton(Solver):
     prefers_root = True
 
     def converge(self) -> None:
-        state, tolerance = self.state, self.options.tolerance
+        state, tolerance, vacuum = self.state, self.options.tolerance, self.functional.vacuum
         smooth = state.residual < _NEAR * tolerance
-        state.newton((_POLISH if smooth else _MARGIN) * tolerance, self.options.max_iterations)
+        state.newton((_POLISH if smooth else 1.0) * tolerance, self.options.max_iterations)
+        wanted = (_POLISH if smooth else _ENOUGH_IN_VACUUM if vacuum else _ENOUGH) * tolerance
         if isinstance(self.predictor, TimeSymmetric):
             if state.iterations == 0:  # Without a correction, nothing would tie the guess to the minimum.
                 state.correct(_POLISH, _POLISH_LIMIT)
-        elif smooth and state.residual > _POLISH * tolerance:
-            state.correct(_POLISH * tolerance / state.residual, _POLISH_LIMIT)
+        elif state.residual > wanted:
+            state.correct(wanted / state.residual, _POLISH_LIMIT)
+        elif not (smooth or vacuum):
+            state.touch_up()

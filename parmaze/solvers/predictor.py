@@ -1,7 +1,6 @@
 """The provisional density of a step, from those of earlier steps."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ from parmaze.arrays import Array, RadialField, ReciprocalField, compiled
 from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine
 from parmaze.parallel.team import Deferred
-from parmaze.radial import Kernel
 from parmaze.solvers.options import Options
-from parmaze.solvers.preconditioner import inverse_stiffness
+from parmaze.solvers.response import Response
 
 # Doubles at a time. With so few, all fields stream from memory together.
 _BLOCK = 64
+# After so many steps, a run that began as a perfect crystal has disorder to fit the response to.
+_SECOND_FIT = 32
 
 
 class Predictor(ABC):
@@ -59,33 +59,28 @@ class Extrapolation(Predictor):
     They are small, so single precision holds them. Δ^k is also the error that order k would just
     have made, so without a fixed order the smallest of them names the next one.
 
-    With the inverse stiffness M, it extrapolates x less its linear response to the ions, −Σ u S with u = M·(dn/dx)·v/Ω.
-    That response follows a thermostat's noise at once, as no polynomial can.
+    Without a fixed order, it extrapolates x less its `Response` to the ions. That follows a thermostat's noise and
+    a fast ion at once, as no polynomial can.
     """
 
     def __init__(self, functional: Functional, depth: int, adaptive: bool) -> None:
         self._functional, self._depth, self._adaptive = functional, depth, adaptive
         self._last = functional.grid.new_reciprocal()
         self._differences = np.zeros((depth - 1, 2 * self._last.size), np.float32)
-        self._order = 1
+        self._order, self._age = 1, 0
         self._softness: Array = np.empty(0)
-        self._responses: list[tuple[Array, Array]] = []
-        """For each species, u and S."""
+        self._response = Response(functional, adaptive)
         self._errors = Deferred(np.zeros(0))
 
     def connect(self, softness: RadialField, cell: Array, density: float) -> None:
-        """Make u for this cell and density. It stays as it is while the cell breathes."""
-        functional, self._softness, self._responses = self._functional, softness.ravel(), []
-        inverse, volume = inverse_stiffness(functional, density), abs(np.linalg.det(cell))
-        scale = functional.variable.slope_at(density) / volume * (self._adaptive and not functional.vacuum)
+        self._softness = softness.ravel()
+        self._response.connect(cell, density)
 
-        def response(potential: Kernel, q: Array) -> Array:
-            return scale * inverse(q) * potential(q)
-
-        for species in functional.ions.species[: None if scale else 1]:
-            u = functional.grid.radial(partial(response, species.pseudopotential.kernel), np.float32, cell)
-            functional.grid.set_origin(u, 0)
-            self._responses.append((u.ravel(), _flat(species.structure_factor)))
+    @property
+    def _responses(self) -> list[tuple[Array, Array]]:
+        """For each species, u and S."""
+        pairs = zip(self._response.factors, self._functional.ions.species, strict=False)
+        return [(u.ravel(), _flat(species.structure_factor)) for u, species in pairs]
 
     def forget(self) -> None:
         self.count = 0
@@ -104,6 +99,10 @@ class Extrapolation(Predictor):
             _add_response(x, -1.0, u, s, x)
 
     def record(self) -> None:
+        self._age = self._age + 1 if self.count else 0
+        if not self.count or (self._age == _SECOND_FIT and not self._response.informed):
+            self.count = 0  # The past densities are less another response.
+            self._response.fit()
         grid, x, (first, *others) = self._functional.grid, _flat(self._functional.x), self._responses
         # Differences far above the order in use are not worth their upkeep.
         levels = min(self.count, self._order + 1)
@@ -121,10 +120,13 @@ class Extrapolation(Predictor):
         return [self._last, *differences][: self.count]
 
     def memory(self) -> dict[str, Any]:
-        return {"count": self.count, "order": self._choose_order()}
+        response = {"correction": self._response.correction.tolist(), "informed": self._response.informed}
+        return {"count": self.count, "order": self._choose_order(), "age": self._age} | response
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.count, self._order = min(memory["count"], self._depth), min(memory["order"], self._depth)
+        self._age, self._response.informed = memory.get("age", 0), memory.get("informed", not self._adaptive)
+        self._response.correction[...] = memory.get("correction", 0.0)
 
 
 def _flat(field: ReciprocalField) -> Array:

@@ -1,0 +1,92 @@
+"""The part of the density that follows the ions at once: x ≈ −Σ_species u(|G|) S(G).
+
+u starts as the uniform gas's linear response, M·(dn/dx)·v/Ω, where M is the inverse stiffness. An ion's core is far
+from uniform, so u is then fitted to a solved density, by least squares in shells of |G|. Only diffuse scattering
+tells how the density follows a displacement. So a Bragg peak counts no more than any other G, and a shell with
+hardly any keeps its u.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from parmaze.arrays import Array
+from parmaze.energy.functional import Functional
+from parmaze.grid.layout import largest_wave_number
+from parmaze.radial import Kernel
+from parmaze.solvers.preconditioner import inverse_stiffness
+
+_SHELLS, _BATCH = 64, 2**15
+# A shell's u moves half way to its fit where |S|²/N is _FAINT, or where it has only _FEW wave vectors.
+_FAINT, _FEW = 0.005, 5.0
+# The mean of |S|²/(|S|² + N) is 0.4 in a liquid, and near zero in a perfect crystal.
+_DIFFUSE = 0.1
+
+
+class Response:
+    def __init__(self, functional: Functional, used: bool) -> None:
+        self._functional, self._used = functional, used
+        self._cell = functional.grid.cell
+        self.factors: list[Array] = []
+        """u for each species. One that is not used is a single field of zeros."""
+        self.correction = np.zeros((len(functional.ions.species), _SHELLS))
+        """What the fits have added to u, at the centre of each shell."""
+        self.informed = not used
+        """Whether a fit has seen the ions in disorder."""
+
+    def connect(self, cell: Array, density: float) -> None:
+        """Make u for this cell and density. It stays as it is while the cell breathes."""
+        functional, self._cell, self.factors = self._functional, cell, []
+        inverse, volume = inverse_stiffness(functional, density), abs(np.linalg.det(cell))
+        scale = functional.variable.slope_at(density) / volume * (self._used and not functional.vacuum)
+
+        def response(potential: Kernel, q: Array) -> Array:
+            return scale * inverse(q) * potential(q)
+
+        for species in functional.ions.species[: None if self._used else 1]:
+            self.factors.append(
+                functional.grid.radial(partial(response, species.pseudopotential.kernel), np.float32, cell)
+            )
+        self._add(self.correction)
+
+    def _places(self) -> Iterator[tuple[slice, Array]]:
+        """A few planes at a time, and their |G| in units of a shell's width."""
+        grid = self._functional.grid
+        count = max(1, _BATCH * grid.shape[0] // self.factors[0].size)
+        for start in range(0, grid.shape[0], count):
+            planes = slice(start, start + count)
+            yield planes, _SHELLS / largest_wave_number(self._cell, grid.shape) * grid.wave_numbers(planes, self._cell)
+
+    def _add(self, correction: Array) -> None:
+        for planes, places in self._places() if correction.any() else ():
+            for u, values in zip(self.factors, correction, strict=True):
+                u[planes] += np.interp(places, np.arange(_SHELLS) + 0.5, values)
+        for u in self.factors:
+            self._functional.grid.set_origin(u, 0)
+
+    def fit(self) -> None:
+        """To the present x. Collective."""
+        if not self._used:
+            return
+        functional, kinds = self._functional, len(self.factors)
+        atoms = functional.ions.share.count
+        # For each shell: the normal equations, their right side, and the number of wave vectors.
+        sums = np.zeros((kinds, kinds + 2, _SHELLS))
+        for planes, places in self._places():
+            shells = np.minimum(places.astype(int), _SHELLS - 1).ravel()
+            factors = [species.structure_factor[planes] for species in functional.ions.species]
+            rest = functional.x[planes] + sum(u[planes] * s for u, s in zip(self.factors, factors, strict=True))
+            weights = (places > 0) / (atoms + sum(s.real**2 + s.imag**2 for s in factors))
+            for row, s in zip(sums, factors, strict=True):
+                for total, other in zip(row, [*factors, -rest], strict=False):
+                    total += np.bincount(
+                        shells, (weights * (s.real * other.real + s.imag * other.imag)).ravel(), _SHELLS
+                    )
+            sums[0, -1] += np.bincount(shells, minlength=_SHELLS)
+        by_shell = functional.grid.team.sum_in_place(sums).transpose(2, 0, 1)
+        normal, right, sizes = by_shell[..., :kinds], by_shell[..., kinds:-1], by_shell[:, :1, -1:]
+        change = np.linalg.solve(normal + (_FAINT * sizes + _FEW) / kinds * np.eye(kinds), right)[..., 0].T
+        self.informed = bool(np.trace(normal, axis1=1, axis2=2).sum() > _DIFFUSE * sizes.sum())
+        self.correction += change
+        self._add(change)
