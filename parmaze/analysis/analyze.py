@@ -22,7 +22,7 @@ from parmaze.errors import InputError
 from parmaze.io.files import replacing, writing
 from parmaze.io.folder import ANALYSIS, SUMMARY, TRAJECTORY, check_writable
 from parmaze.io.frames import Frames
-from parmaze.kinds import TIME, Quantity
+from parmaze.quantities import TIME, Quantity
 from parmaze.units import FS
 
 # The default window is this many fs, or in a hot plasma this many flights from an atom to the next.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parmaze import kinds
+from parmaze import quantities
 from parmaze.arrays import Array
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.errors import InputError
@@ -17,9 +17,9 @@ from parmaze.vocabulary import nearest
 
 _REQUIRED = ("time_fs", "temperature_K", "potential_eV", "conserved_eV")
 _UNITS = {
-    "temperature": (kinds.TEMPERATURE, KELVIN),
-    "pressure": (kinds.PRESSURE, GPA),
-    "friction": (kinds.RATE, 1 / FS),
+    "temperature": (quantities.TEMPERATURE, KELVIN),
+    "pressure": (quantities.PRESSURE, GPA),
+    "friction": (quantities.RATE, 1 / FS),
 }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from parmaze.arrays import Array
 
@@ -22,6 +23,13 @@ class Mean(NamedTuple):
 def mean_and_error(blocks: Array | list[float]) -> tuple[float, float]:
     """The mean of independent blocks, and its standard error."""
     return float(np.mean(blocks)), float(np.std(blocks, ddof=1) / np.sqrt(len(blocks)))
+
+
+def lagged_products(values: Array, lags: int) -> Array:
+    """Σ_t a(t)·a(t + lag) from lag 0 to `lags`, by FFT. The first axis is time, and the last the components of a."""
+    size = fft.next_fast_len(len(values) + lags, real=True)
+    waves = fft.rfft(values, size, axis=0)
+    return fft.irfft((waves.real**2 + waves.imag**2).sum(axis=-1), size, axis=0)[: lags + 1]
 
 
 def _batches(series: Array) -> Array:

@@ -8,12 +8,11 @@ out of positions and velocities.
 from typing import Any
 
 import numpy as np
-from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 
 from parmaze.analysis.findings import Findings
 from parmaze.analysis.scales import spacing_of
-from parmaze.analysis.statistics import mean_and_error
+from parmaze.analysis.statistics import lagged_products, mean_and_error
 from parmaze.analysis.waves import spectrum
 from parmaze.arrays import Array
 from parmaze.io.frames import Frames
@@ -29,18 +28,11 @@ _DIFFUSIVE_EXPONENTS = (0.75, 1.25)
 _CAGE = 0.15
 
 
-def _correlate(values: Array, lags: int) -> Array:
-    """Σ_t a(t)·a(t + lag) for each atom."""
-    size = fft.next_fast_len(len(values) + lags, real=True)
-    waves = fft.rfft(values, size, axis=0)
-    return fft.irfft((waves.real**2 + waves.imag**2).sum(axis=2), size, axis=0)[: lags + 1]
-
-
 def _squared_displacements(positions: Array, lags: int) -> Array:
     """Σ_t |r(t + lag) − r(t)|² for each atom."""
     positions = positions - positions.mean(axis=0)
     squares = np.cumsum(np.pad((positions**2).sum(axis=2), ((1, 0), (0, 0))), axis=0)
-    return squares[::-1][: lags + 1] + squares[-1] - squares[: lags + 1] - 2 * _correlate(positions, lags)
+    return squares[::-1][: lags + 1] + squares[-1] - squares[: lags + 1] - 2 * lagged_products(positions, lags)
 
 
 def _block_curves(frames: Frames, block: slice, lags: int, moving: Array) -> Array:
@@ -52,7 +44,7 @@ def _block_curves(frames: Frames, block: slice, lags: int, moving: Array) -> Arr
     to_mean_cell = np.linalg.solve(frames.cells[block], frames.cells[block].mean(axis=0, keepdims=True))
     curves = np.zeros((2, len(frames.elements), lags + 1))
     for curve, quantity, function in zip(
-        curves, ("velocity", "position"), (_correlate, _squared_displacements), strict=True
+        curves, ("velocity", "position"), (lagged_products, _squared_displacements), strict=True
     ):
         centre = (
             sum(frames.masses[atoms] @ frames.read(quantity, block, atoms) for atoms in groups) / frames.masses.sum()

@@ -8,13 +8,12 @@ from itertools import product
 
 import numpy as np
 from ase import units
-from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import erfc
 
 from parmaze.analysis.findings import Findings
 from parmaze.analysis.spans import Span
-from parmaze.analysis.statistics import mean_and_error
+from parmaze.analysis.statistics import lagged_products, mean_and_error
 from parmaze.arrays import Array
 
 _KEY, _BLOCKS = "viscosity_mPa_s", 10
@@ -32,8 +31,7 @@ def _correlations(span: Span) -> Array:
     shear = np.vstack([tensor[:3] - tensor[:3].mean(axis=0), math.sqrt(2) * tensor[3:]])
     length = shear.shape[1] // _BLOCKS
     blocks = shear[:, -length * _BLOCKS :].reshape(6, _BLOCKS, length)
-    power = (np.abs(fft.rfft(blocks, 2 * length)) ** 2).sum(axis=0)
-    return fft.irfft(power)[:, : length // 3] / (length - np.arange(length // 3)) / 10
+    return lagged_products(blocks.T, length // 3 - 1).T / (length - np.arange(length // 3)) / 10
 
 
 def _obstacle(findings: Findings, span: Span) -> str | None:

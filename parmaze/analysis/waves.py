@@ -11,7 +11,7 @@ from scipy import fft
 
 from parmaze.analysis.findings import Findings
 from parmaze.analysis.scales import spacing_of
-from parmaze.analysis.statistics import jackknife
+from parmaze.analysis.statistics import jackknife, lagged_products
 from parmaze.arrays import Array
 from parmaze.io.frames import Frames
 
@@ -54,8 +54,9 @@ def _modes(frames: Frames, chosen: range, indices: Array) -> tuple[Array, Array]
 
 def _correlate(modes: Array, lags: int) -> Array:
     """The mean over a shell's vectors and all time origins."""
-    power = (np.abs(fft.fft(modes, fft.next_fast_len(len(modes) + lags), axis=0)) ** 2).mean(axis=1)
-    return fft.ifft(power).real[: lags + 1] / (len(modes) - np.arange(lags + 1))
+    return (
+        lagged_products(np.hstack([modes.real, modes.imag]), lags) / modes.shape[1] / (len(modes) - np.arange(lags + 1))
+    )
 
 
 def spectrum(correlation: Array, spacing: float, padding: int = 4) -> tuple[Array, Array]:

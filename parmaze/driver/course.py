@@ -18,8 +18,8 @@ from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.dynamics.noise import Noise, digest_of, thermal_velocities
 from parmaze.dynamics.state import Conditions, Integrator, Particles, State
 from parmaze.errors import RunError
-from parmaze.kinds import Ramp
 from parmaze.parallel.share import Share
+from parmaze.quantities import Ramp
 from parmaze.solvers.surface import check_finite
 from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY, KELVIN
 

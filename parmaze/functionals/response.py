@@ -13,7 +13,7 @@ from parmaze.functionals.kinetic import Given, Parameter
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.shapes import NONLOCAL, Convolution, Power, fermi_wave_number
 from parmaze.functionals.thomas_fermi import TF_WEIGHT
-from parmaze.kinds import NUMBER_DENSITY
+from parmaze.quantities import NUMBER_DENSITY
 from parmaze.radial import Kernel, Profile
 
 REFERENCE = Parameter(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from parmaze import kinds
+from parmaze import quantities
 from parmaze.arrays import Shape
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.dynamics.nph import CELLS
@@ -25,8 +25,6 @@ from parmaze.kinds import (
     Name,
     Number,
     OneOrMore,
-    Ramp,
-    Ramped,
     Region,
     Text,
     Triple,
@@ -35,6 +33,7 @@ from parmaze.kinds import (
 )
 from parmaze.potentials.built_in import BUILT_IN
 from parmaze.potentials.published import FAMILIES
+from parmaze.quantities import Ramp, Ramped
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
 
@@ -77,8 +76,8 @@ class System:
         "Built in its conventional cubic cell; hcp in its orthorhombic one, with the ideal c/a.",
     )
     element: str | None = key(Element(), None, "The crystal's element.")
-    lattice_constant: float | None = key(kinds.LENGTH, None, "The crystal's a.")
-    density: float | None = key(kinds.MASS_DENSITY, None, "The crystal's mass density.")
+    lattice_constant: float | None = key(quantities.LENGTH, None, "The crystal's a.")
+    density: float | None = key(quantities.MASS_DENSITY, None, "The crystal's mass density.")
     repeat: Shape = key(Triple(1), [1, 1, 1], "Copies of the cell along each axis.")
 
 
@@ -95,11 +94,11 @@ class PseudopotentialEntry:
     form: str | None = key(
         Choice(("heine-abarenkov",)), None, "In place of a file, with `valence`, `radius`, `depth` and `smoothing`."
     )
-    radius: float | None = key(kinds.LENGTH, None, "The form's R.")
+    radius: float | None = key(quantities.LENGTH, None, "The form's R.")
     depth: float | None = key(
-        replace(kinds.ENERGY, sign="any", usual=None), None, "The potential is minus this inside R."
+        replace(quantities.ENERGY, sign="any", usual=None), None, "The potential is minus this inside R."
     )
-    smoothing: float | None = key(kinds.WAVE_NUMBER, None, "The wave number beyond which the form is cut off.")
+    smoothing: float | None = key(quantities.WAVE_NUMBER, None, "The wave number beyond which the form is cut off.")
     valence: float | None = key(
         Number(most=120),
         None,
@@ -120,7 +119,7 @@ class _FunctionalNames:
         f"`lda` (Slater and PZ81), {_listed(list(XC)[1:])}, or libxc names.",
     )
     temperature: float | str | None = key(
-        WordOr("ions", kinds.TEMPERATURE), None, "Of the electrons. `ions` follows the thermostat's target."
+        WordOr("ions", quantities.TEMPERATURE), None, "Of the electrons. `ions` follows the thermostat's target."
     )
 
 
@@ -148,7 +147,7 @@ class GridSettings:
     """The grid: a `cutoff` or a `shape`."""
 
     cutoff: float | str | None = key(
-        WordOr("auto", kinds.ENERGY),
+        WordOr("auto", quantities.ENERGY),
         None,
         "The grid holds every G with G²/2 up to this. `auto` gives forces within 0.001 eV/Å. "
         "Without it: 10 Ha, or `auto` if that is off by over 0.1 eV/Å.",
@@ -210,18 +209,20 @@ class Dynamics:
     """Molecular dynamics, for `run`. With stages, what they have in common."""
 
     ensemble: str = key(Choice(tuple(ENSEMBLES), "dynamics.ensemble"), "nve", "The integrator.")
-    timestep: float = key(kinds.TIME, "1 fs", "The time step.")
+    timestep: float = key(quantities.TIME, "1 fs", "The time step.")
     steps: int = key(
         Whole(), 1000, "The step to reach, counted from the start of the first run; in a stage, its own steps."
     )
     temperature: Ramp | None = key(
-        Ramped(kinds.TEMPERATURE), None, "Of the thermostat, and of the first velocities if the structure has none."
+        Ramped(quantities.TEMPERATURE),
+        None,
+        "Of the thermostat, and of the first velocities if the structure has none.",
     )
-    friction: float = key(kinds.RATE, "1e-5 au", "Of `langevin`.")
+    friction: float = key(quantities.RATE, "1e-5 au", "Of `langevin`.")
     seed: int = key(Whole(0, 2**63 - 1), 1, "Of the first velocities and of the thermostat's noise.")
-    thermostat_time: float = key(kinds.TIME, "100 fs", "Time constant of `nose-hoover`, `csvr` and `npt`.")
-    pressure: Ramp | None = key(Ramped(kinds.PRESSURE), None, "Of `npt` and `nph`.")
-    barostat_time: float = key(kinds.TIME, "1000 fs", "Time constant of their cell.")
+    thermostat_time: float = key(quantities.TIME, "100 fs", "Time constant of `nose-hoover`, `csvr` and `npt`.")
+    pressure: Ramp | None = key(Ramped(quantities.PRESSURE), None, "Of `npt` and `nph`.")
+    barostat_time: float = key(quantities.TIME, "1000 fs", "Time constant of their cell.")
     cell: str = key(
         Choice(CELLS, "dynamics.cell"),
         "isotropic",
@@ -248,8 +249,8 @@ class Relax:
     cell: str = key(
         Choice(("fixed", "isotropic", "full"), "relax.cell"), "fixed", "What may change besides the positions."
     )
-    pressure: float = key(kinds.PRESSURE, "0 GPa", "On a cell that may change.")
-    fmax: float = key(kinds.FORCE, "0.005 eV/Å", "The largest force that may remain.")
+    pressure: float = key(quantities.PRESSURE, "0 GPa", "On a cell that may change.")
+    fmax: float = key(quantities.FORCE, "0.005 eV/Å", "The largest force that may remain.")
     steps: int = key(Whole(1), 500, "The most steps.")
     optimizer: str = key(Choice(("lbfgs", "bfgs", "fire"), "relax.optimizer"), "lbfgs", "ASE's optimiser.")
 
@@ -273,9 +274,9 @@ class Output:
 class Job:
     """The limits of this job."""
 
-    wall_time: float | None = key(kinds.DURATION, None, "Stop with a checkpoint before this much time has passed.")
+    wall_time: float | None = key(quantities.DURATION, None, "Stop with a checkpoint before this much time has passed.")
     memory: float | None = key(
-        kinds.BYTES, None, "What the ranks of one node may use together. Without it, what is free at the start."
+        quantities.BYTES, None, "What the ranks of one node may use together. Without it, what is free at the start."
     )
 
 
