@@ -32,7 +32,7 @@ class Hosts:
         """With so many ranks on each host. `-n` and the program follow."""
         hosts = ",".join(f"{address}:{count}" for address, count in zip(self.addresses, ranks, strict=False))
         options = ["-launcher", "ssh", "-launcher-exec", str(self._script), "-iface", "eth0", "-hosts", hosts]
-        environment = ["UCX_TLS=tcp,self", "UCX_NET_DEVICES=eth0", "MPIR_CVAR_ENABLE_HEAVY_YIELD=1"]
+        environment = ["UCX_TLS=tcp,self", "UCX_NET_DEVICES=eth0", "MPIR_CVAR_CH4_PROGRESS_THROTTLE=1"]
         return ["ip", "netns", "exec", self.names[0], "env", *environment, *shlex.split(mpirun), *options]
 
     def bytes_sent(self, host: int) -> int:

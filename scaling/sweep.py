@@ -11,6 +11,7 @@ import os
 import shlex
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -107,6 +108,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--ranks", type=int, nargs="+")
     parser.add_argument("--cutoff", type=float, default=10.0, help="in Ha")
     parser.add_argument("--steps", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=1, help="the runs take turns, and the median of each is kept")
     parser.add_argument("--method", default="newton")
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="change the input")
     parser.add_argument("--launcher", help=f"default: {default_launcher()}")
@@ -116,35 +118,42 @@ def _options() -> argparse.Namespace:
     )
     parser.add_argument("--output", type=Path, help="default: runs/KIND-METHOD-CUTOFF")
     options = parser.parse_args()
-    if min([options.steps, *(options.cells or []), *(options.ranks or [])]) < 1:
-        parser.error("steps, cells and ranks must be positive")
+    if min([options.steps, options.rounds, *(options.cells or []), *(options.ranks or [])]) < 1:
+        parser.error("steps, rounds, cells and ranks must be positive")
     return options
+
+
+def _run(point: Point, folder: Path, options: argparse.Namespace) -> Row | None:
+    """Nothing, if the run has only been submitted, or does not fit."""
+    sections = solid_sodium(point.repeat, options.cutoff, options.steps, options.method)
+    for name, _, value in (override.partition("=") for override in options.set):
+        section, _, key = name.partition(".")
+        sections.setdefault(section, {})[key] = json.loads(value) if value.startswith("[") else value
+    path, record = folder / "in.toml", folder / "out" / "summary.json"
+    before = path.read_text() if path.exists() else None
+    summary = json.loads(record.read_text()) if record.exists() else {}
+    if before != write_input(folder / "wanted.toml", sections).read_text() and summary:
+        sys.exit(f"{folder} holds a run with other settings; choose another --output")
+    (folder / "wanted.toml").replace(path)
+    if summary.get("status") != "finished":
+        if options.submit:
+            _submit(options, path, point.ranks)
+            return None
+        if not parmaze(["check", path, "--ranks", point.ranks])["fits_here"]:
+            return None
+        summary = parmaze(["run", path, "--resume"], point.ranks, options.launcher)
+    return measure(folder, summary)
 
 
 def main() -> None:
     options = _options()
     output = (options.output or Path(f"runs/{options.kind}-{options.method}-{options.cutoff:g}")).absolute()
-    rows = []
-    for point in _points(options):
-        folder = output / f"{'x'.join(map(str, point.repeat))}-on-{point.ranks}"
-        sections = solid_sodium(point.repeat, options.cutoff, options.steps, options.method)
-        for name, _, value in (override.partition("=") for override in options.set):
-            section, _, key = name.partition(".")
-            sections.setdefault(section, {})[key] = json.loads(value) if value.startswith("[") else value
-        path, record = folder / "in.toml", folder / "out" / "summary.json"
-        before = path.read_text() if path.exists() else None
-        summary = json.loads(record.read_text()) if record.exists() else {}
-        if before != write_input(folder / "wanted.toml", sections).read_text() and summary:
-            sys.exit(f"{folder} holds a run with other settings; choose another --output")
-        (folder / "wanted.toml").replace(path)
-        if summary.get("status") != "finished":
-            if options.submit:
-                _submit(options, path, point.ranks)
-                continue
-            if not parmaze(["check", path, "--ranks", point.ranks])["fits_here"]:
-                continue
-            summary = parmaze(["run", path, "--resume"], point.ranks, options.launcher)
-        rows.append(measure(folder, summary))
+    found: dict[Point, list[Row]] = {}
+    for turn, point in product(range(1, options.rounds + 1), _points(options)):
+        name = f"{'x'.join(map(str, point.repeat))}-on-{point.ranks}" + f"-round-{turn}" * (turn > 1)
+        if row := _run(point, output / name, options):
+            found.setdefault(point, []).append(row)
+    rows = [sorted(runs, key=lambda row: row["seconds"])[len(runs) // 2] for runs in found.values()]
     if rows:
         write_rows(output / f"{options.kind}.csv", rows)
         plot_sweep(options.kind, rows, output / f"{options.kind}.png")

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import ExitStack
 from pathlib import Path
 
 import ase.db
@@ -13,6 +14,7 @@ from ase.md.verlet import VelocityVerlet
 from ase.units import fs
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 from support import systems
 from support.launch import thermo
@@ -65,9 +67,12 @@ def test_more_calculators_than_mpi_has_communicators(potentials):
     atoms = systems.sodium((1, 1, 1))
     calculator = Parmaze(pseudopotentials=potentials, functional={"kinetic": "tfvw"}, grid={"shape": 4})
     energies = []
-    for _ in range(700):  # Each takes at least three, and MPICH has 2,048.
-        calculator.close()
-        energies.append(calculator.get_potential_energy(atoms))
+    with ExitStack() as taken:
+        for _ in range(1900):  # MPICH has 2,048, and each calculator takes at least three.
+            taken.callback(MPI.COMM_SELF.Dup().Free)
+        for _ in range(60):
+            calculator.close()
+            energies.append(calculator.get_potential_energy(atoms))
     assert np.ptp(energies) < 1e-9
 
 

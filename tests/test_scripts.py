@@ -122,6 +122,12 @@ def test_the_fft_limit_replays_the_ffts_of_a_run(sodium, cli):
     assert float(measured["bare_ffts_ms"]) > 0
 
 
+def test_pbs_jobs_get_the_users_environment():
+    jobs = [text for path in ROOT.glob("jobs/pbs/*.sh") if "#PBS -N" in (text := path.read_text())]
+    assert len(jobs) == 3
+    assert all("\n#PBS -V\n" in text for text in jobs)
+
+
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_shell_scripts():
     scripts = [*ROOT.glob("jobs/**/*.sh"), ROOT / ".ci" / "run"]

@@ -1,11 +1,13 @@
 """The program's start, and its exit statuses."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
 import time
 import traceback
+from collections.abc import Iterator
 
 from parmaze.cli.arguments import parse_arguments
 from parmaze.driver.stop import StopRequest
@@ -23,15 +25,27 @@ def _world() -> tuple[int, int]:
     return launch()[1], 1
 
 
-def _run(arguments: list[str], stop: StopRequest) -> int:
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """What imports make lives to the end. Searching it for garbage would take a fifth of the program's start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(arguments: list[str] | None, stop: StopRequest) -> int:
     with contextlib.redirect_stdout(io.StringIO() if _world()[0] else sys.stdout):
-        options = parse_arguments(arguments)
+        options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
     if options.command == "run":
         stop.listen()
-    require_libraries()
-    if options.command == "run":
-        stop.listen()
-    from parmaze.cli.commands import execute
+    with _uncollected() if arguments is None else contextlib.nullcontext():
+        require_libraries()
+        if options.command == "run":
+            stop.listen()
+        from parmaze.cli.commands import execute
 
     return execute(options, stop)
 
@@ -43,7 +57,7 @@ def main(arguments: list[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # A batch job's locale may know no Å.
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        return _run(sys.argv[1:] if arguments is None else arguments, stop)
+        return _run(arguments, stop)
     except ParmazeError as error:
         if _world()[0] == 0:
             print(f"parmaze: error: {error}", file=sys.stderr)
@@ -63,5 +77,7 @@ def main(arguments: list[str] | None = None) -> int:
             sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
         return 1
     finally:
-        if arguments is not None:
+        if arguments is None:
+            gc.freeze()  # The process ends.
+        else:
             stop.release()

@@ -1,4 +1,4 @@
-"""Results on all ranks together equal those of each rank alone."""
+"""Results on all ranks together equal those of one rank alone."""
 
 import h5py
 import numpy as np
@@ -19,19 +19,21 @@ WORLD = MPI.COMM_WORLD
 
 
 def assert_as_alone(atoms, potentials, steps=1, **sections):
-    results, counts = [], []
-    for comm in (WORLD, MPI.COMM_SELF):
+    def results_on(comm):
         moved = atoms.copy()
         with surface_of(atoms, potentials, comm, **sections) as surface:
             for _ in range(steps):
                 moved.positions[0] += 1e-3
                 point = solve(surface, moved)
-            results.append(np.concatenate([[point.energy], point.forces.ravel(), surface.stress().ravel()]))
-            counts.append(surface.team.clock.counts)
-    assert np.abs(point.forces).max() > 1e-4
-    np.testing.assert_allclose(*results, rtol=0, atol=2e-9)
-    assert all(np.array_equal(results[0], other) for other in WORLD.allgather(results[0]))
-    return counts[0]
+            assert np.abs(point.forces).max() > 1e-4
+            values = np.concatenate([[point.energy], point.forces.ravel(), surface.stress().ravel()])
+            return values, surface.team.clock.counts
+
+    together, counts = results_on(WORLD)
+    alone = WORLD.bcast(results_on(MPI.COMM_SELF)[0] if WORLD.rank == 0 else None)
+    np.testing.assert_allclose(together, alone, rtol=0, atol=2e-9)
+    assert all(np.array_equal(together, other) for other in WORLD.allgather(together))
+    return counts
 
 
 @splits

@@ -27,6 +27,7 @@ def command(ranks):
 def start(ranks, *arguments, environment=None, launcher=None, **options):
     """`launcher` stands in for plain mpirun."""
     variables = os.environ | dict.fromkeys(_OPEN_MPI, "1") | {"OMP_NUM_THREADS": "1"}
+    variables |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # A rank of MPICH that has waited long leaves its core.
     variables |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"} | (environment or {})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     words = [*launcher, *command(ranks)[1:]] if launcher else command(ranks)
