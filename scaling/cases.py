@@ -16,8 +16,8 @@ class Case(NamedTuple):
     functional: dict[str, Any]
     shape: list[int]
     dynamics: dict[str, Any]
-    steps: int = 20
-    """Those that are timed, after the warm-up."""
+    stride: int
+    """The steps of one turn."""
     peer_steps: int = 2
     tolerances: tuple[float, float] = 1e-8, 1e-10
     """parmaze's, and DFTpy's `econv`."""
@@ -36,7 +36,7 @@ _STARTS = {
     "liquid-al": Start(bulk("Al", a=4.23, cubic=True).repeat(3), "wt", 2000, 1000, 5),
     "solid-al": Start(bulk("Al", a=4.02, cubic=True).repeat(3), "wt", 600, 600, 5),
     "slab": Start(fcc100("Al", (3, 3, 6), a=4.05, vacuum=7, periodic=True), "tfvw", 600, 600, 5),
-    "liquid-na": Start(bulk("Na", a=4.35, cubic=True).repeat(4), "perrot", 1100, 434, 10),
+    "liquid-na": Start(bulk("Na", a=4.35, cubic=True).repeat(4), "perrot", 120, 434, 10),
     "hot-na": Start(bulk("Na", a=4.35, cubic=True).repeat(10), "perrot", 434, 434, 10),
     "silicon": Start(bulk("Si", a=5.43, cubic=True).repeat(2), "lkt", 100, 100, 0.1),
 }
@@ -44,19 +44,19 @@ _THERMOSTAT = {"ensemble": "nose-hoover", "timestep": 3, "temperature": 1000}
 _BAROSTAT = _THERMOSTAT | {"ensemble": "npt", "pressure": "1 bar"}
 _WT, _PERROT, _CUBE = {"kinetic": "wt"}, {"kinetic": "perrot"}, [54] * 3
 CASES = {
-    "al-wt": Case("liquid-al", _WT, _CUBE, _THERMOSTAT, 40),
-    "al-wt-npt": Case("liquid-al", _WT, _CUBE, _BAROSTAT, 30),
-    "al-wgc-npt": Case("solid-al", {"kinetic": "wgc"}, _CUBE, _BAROSTAT | {"cell": "full", "temperature": 600}, 10),
-    "al-wt-pbe": Case("liquid-al", _WT | {"xc": "pbe"}, _CUBE, _THERMOSTAT, 10),
-    "al-lkt-pbe": Case("liquid-al", {"kinetic": "lkt", "xc": "pbe"}, _CUBE, _THERMOSTAT, 10),
-    "al-slab": Case("slab", {"kinetic": "lkt"}, [36, 36, 108], {"timestep": 3}, 10),
-    "na-nve": Case("liquid-na", _PERROT, [48] * 3, {"timestep": 1}, 200, 4),
+    "al-wt": Case("liquid-al", _WT, _CUBE, _THERMOSTAT, 6),
+    "al-wt-npt": Case("liquid-al", _WT, _CUBE, _BAROSTAT, 6),
+    "al-wgc-npt": Case("solid-al", {"kinetic": "wgc"}, _CUBE, _BAROSTAT | {"cell": "full", "temperature": 600}, 2),
+    "al-wt-pbe": Case("liquid-al", _WT | {"xc": "pbe"}, _CUBE, _THERMOSTAT, 2),
+    "al-lkt-pbe": Case("liquid-al", {"kinetic": "lkt", "xc": "pbe"}, _CUBE, _THERMOSTAT, 2),
+    "al-slab": Case("slab", {"kinetic": "lkt"}, [36, 36, 108], {"timestep": 3}, 2),
+    "na-nve": Case("liquid-na", _PERROT, [48] * 3, {"timestep": 1}, 40, 4),
     "na-langevin": Case(
-        "liquid-na", _PERROT, [48] * 3, {"ensemble": "langevin", "timestep": 5, "temperature": 434}, 100, 4
+        "liquid-na", _PERROT, [48] * 3, {"ensemble": "langevin", "timestep": 5, "temperature": 434}, 20, 4
     ),
-    "na2000": Case("hot-na", _PERROT, [120] * 3, {"timestep": 1}, 20, 1),
+    "na2000": Case("hot-na", _PERROT, [120] * 3, {"timestep": 1}, 3, 1),
     "si-hc": Case(
-        "silicon", {"kinetic": "hc", "hc_gradient": "sqrt-density"}, [48] * 3, {"timestep": 1}, 3, 1, (1e-4, 1e-6)
+        "silicon", {"kinetic": "hc", "hc_gradient": "sqrt-density"}, [48] * 3, {"timestep": 1}, 1, 1, (1e-4, 1e-6)
     ),
 }
 

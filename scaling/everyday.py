@@ -1,8 +1,8 @@
 """Time whole steps of everyday runs: against DFTpy 2.2.0, a git revision of parmaze, and PROFESS 3.
 
 All get the same atoms, potential and time step, on one core. parmaze has its default solver and output, and takes
-turns with the revision, so that a machine whose speed wanders treats both alike. A force error is the largest at a
-code's own last step, against a tight solution. Needs: pip install '.[benchmark]'
+turns with the revision. A force error is the largest at a code's own last step, against a tight solution.
+Needs: pip install '.[benchmark]'
 """
 
 import argparse
@@ -23,15 +23,15 @@ import fft_limit
 import numpy as np
 from ase import Atoms
 from cases import CASES, Case, potentials_of, prepared
-from common import Row, parmaze, print_rows, provenance, read_rows, write_input, write_rows
+from common import Row, print_rows, provenance, read_rows, write_input, write_rows
 from dftpy_peer import write_topp_hopfield
 from profess_peer import profess_seconds
+from turns import WARM_UP, seconds_in_turns
 
 from parmaze import Parmaze, ParmazeError
 from parmaze.functionals.libxc import binding
 
 _ROOT = Path(__file__).resolve().parent.parent
-_WARM_UP = 10
 _SHOWN = ["case", "code", "ms", "ns_per_day", "ratio", "force_error", "ffts", "first_ffts", "step_over_ffts"]
 
 
@@ -54,26 +54,15 @@ def _force_error(atoms: Atoms, forces: Any, sections: dict[str, Any]) -> float:
         return float(np.abs(calculator.get_forces(atoms) - forces).max())
 
 
-def _time_parmaze(
-    path: Path, trees: dict[str, Path], sections: dict[str, Any], options: argparse.Namespace
-) -> list[Row]:
-    """The median of the rounds. Each tree is a folder to run in, and so to import parmaze from."""
-    rounds: dict[str, list[float]] = {name: [] for name in trees}
+def _time_parmaze(path: Path, trees: dict[str, Path], sections: dict[str, Any], stride: int, ranks: int) -> list[Row]:
+    """Each tree is a folder to import parmaze from."""
+    outputs = {path.with_name(f"out{number}"): tree for number, tree in enumerate(trees.values())}
     rows = {}
-    for _ in range(options.rounds):
-        for number, (name, tree) in enumerate(trees.items()):
-            out = path.with_name(f"out{number}")
-            summary = parmaze(["run", path, "--overwrite", f"--set=output.directory={out}"], options.ranks, folder=tree)
-            first, *steps = read_rows(out / "thermo.csv")
-            rounds[name].append(float(np.mean([row["seconds"] for row in steps[_WARM_UP:]])))
-            ffts = float(np.mean([row["ffts"] for row in steps[_WARM_UP:]]))
-            rows[name] = {
-                "code": name,
-                "seconds": float(np.median(rounds[name])),
-                "ffts": ffts,
-                "first_ffts": int(first["ffts"]),
-            }
-            rows[name] |= {"ratio": float(np.median(np.divide(rounds[name], rounds["parmaze"])))} | provenance(summary)
+    for name, out, seconds in zip(trees, outputs, seconds_in_turns(path, outputs, stride, ranks), strict=True):
+        first, *steps = read_rows(out / "thermo.csv")
+        ffts = float(np.mean([row["ffts"] for row in steps[WARM_UP:]]))
+        rows[name] = {"code": name, "seconds": seconds, "ffts": ffts, "first_ffts": int(first["ffts"])}
+        rows[name] |= provenance(json.loads((out / "summary.json").read_text(encoding="utf-8")))
     final = ase.io.read(path.with_name("out0") / "final.xyz", parallel=False)
     rows["parmaze"]["force_error"] = _force_error(final, final.get_forces(), sections)
     return list(rows.values())
@@ -103,13 +92,16 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
     case, folder = CASES[name], options.output / name
     structure, potentials = prepared(case, options.output), potentials_of(case)
     sections = {"pseudopotentials": potentials, "functional": case.functional, "grid": {"shape": case.shape}}
-    run = {"system": {"structure": structure}, "dynamics": case.dynamics | {"steps": _WARM_UP + case.steps}}
+    run = {
+        "system": {"structure": structure},
+        "dynamics": case.dynamics | {"steps": WARM_UP + options.turns * case.stride},
+    }
     path = write_input(
         folder / "in.toml",
         sections | run | {"output": {"checkpoint_every": 0}, "solver": {"tolerance": case.tolerances[0]}},
     )
-    rows = _time_parmaze(path, trees if name != "si-hc" else {"parmaze": _ROOT}, sections, options)
-    if options.ranks == 1 and name != "si-hc":
+    rows = _time_parmaze(path, trees if name != "si-hc" else {"parmaze": _ROOT}, sections, case.stride, options.ranks)
+    if options.ranks == 1 and options.limit and name != "si-hc":
         rows[0]["step_over_ffts"] = fft_limit.measure(path)["step_over_ffts"]
     ((element, file),) = potentials.items()
     file = str(write_topp_hopfield(folder / "na.recpot")) if file == "topp-hopfield" else file
@@ -139,7 +131,8 @@ def main() -> None:
     parser.add_argument("--revision", help="of this repository, such as e235707")
     parser.add_argument("--profess", type=Path, metavar="EXECUTABLE")
     parser.add_argument("--dftpy", action=argparse.BooleanOptionalAction, default=True)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=10, help="of a few steps each")
+    parser.add_argument("--limit", action=argparse.BooleanOptionalAction, default=True, help="time the bare FFTs too")
     parser.add_argument("--ranks", type=int, default=1, help="for parmaze and its revision")
     parser.add_argument("--output", type=Path, default=Path("runs/everyday"))
     options = parser.parse_args()
