@@ -62,7 +62,7 @@ def test_many_overlaps_in_single_precision(shape, seed, weight):
 @pytest.mark.parametrize(("precision", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
 def test_short_rows_of_every_length(precision, tolerance):
     for length in LENGTHS:
-        real = np.random.default_rng(length).normal(size=(3, 5, length)).astype(precision)
+        real = np.random.default_rng(length).normal(size=(1 + length % 5, 1 + length % 9, length)).astype(precision)
         expected = np.fft.rfft(real.astype(float))
         spectrum, back = np.empty(expected.shape, np.result_type(precision, np.complex64)), np.empty_like(real)
         ShortRows(real, spectrum)()

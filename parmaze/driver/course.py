@@ -134,10 +134,9 @@ class Course:
         self._work -= warming * (entropy + self._electrons.entropy) / 2  # dF = −S dT
         return state
 
-    @staticmethod
-    def _checked(state: State) -> State:
-        check_finite(state.potential, state.kinetic)
-        if not state.volume > 0:
+    def _checked(self, state: State) -> State:
+        check_finite(state.potential + state.kinetic)
+        if self.integrator.needs_stress and not state.volume > 0:
             raise RunError("the cell has collapsed; dynamics.barostat_time may be too short")
         return state
 

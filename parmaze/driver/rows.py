@@ -72,9 +72,8 @@ def facts_of(settings: Settings, course: Course, state: State) -> Facts:
 def snapshot(plan: Plan, share: Share, state: State, row: dict[str, Any]) -> Step:
     """Collective."""
     assert plan.whole is not None
-    positions, velocities, forces = np.hsplit(
-        share.whole(np.hstack([state.positions, state.velocities, state.forces])), 3
-    )
+    together = share.whole(np.concatenate([state.positions, state.velocities, state.forces], axis=1))
+    positions, velocities, forces = together[:, :3], together[:, 3:6], together[:, 6:]
     atoms = plan.whole.copy()
     del atoms.arrays["free"]
     atoms.set_cell(state.cell / ANGSTROM)

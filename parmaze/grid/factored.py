@@ -32,16 +32,11 @@ class FactoredPlan:
     """Stands in for one of mpi4py-fft's plans, on the same arrays. `scratch` is like the complex one."""
 
     def __init__(self, like: Any, axes: tuple[int, ...], forward: bool, scratch: Array, flags: tuple[int]) -> None:
-        self.input_array, self.output_array, self._scratch, self._forward = (
-            like.input_array,
-            like.output_array,
-            scratch,
-            forward,
-        )
+        self.input_array, self.output_array, self._forward = like.input_array, like.output_array, forward
         spectrum, other = (like.output_array, like.input_array)[:: 1 if forward else -1]
         (a, b), (c, d) = (_split(n) if axis in axes else (n, 1) for axis, n in enumerate(scratch.shape[:2]))
-        self._near_shape, self._far_shape = (a, b, c, d, scratch.shape[2]), (b, a, d, c, scratch.shape[2])
-        near, far = scratch.reshape(self._near_shape), spectrum.reshape(self._far_shape)
+        self._scratch, self._far_shape = scratch.reshape(a, b, c, d, -1), (b, a, d, c, scratch.shape[2])
+        near, far = self._scratch, spectrum.reshape(self._far_shape)
         self._phases = [
             np.exp((-2j if forward else 2j) * np.pi / (m * n) * np.outer(np.arange(m), np.arange(n)))
             for m, n in ((a, b), (c, d))
@@ -55,7 +50,7 @@ class FactoredPlan:
         inner = [2 * axis for axis in axes if axis < 2]
         # The step on the far side from the spectrum leads out of `scratch`, or into it.
         if 2 not in axes:
-            self._edge_shape = self._near_shape
+            self._edge_shape = near.shape
             self._edge = along(inner[0], *(other.reshape(near.shape), near)[:: 1 if forward else -1])
         elif forward:
             self._edge_shape = other.shape
@@ -68,7 +63,7 @@ class FactoredPlan:
 
     def __call__(self, source: Array | None = None, target: Array | None = None) -> None:
         source, target = self.input_array if source is None else source, self.output_array if target is None else target
-        near, (along_x, along_y) = self._scratch.reshape(self._near_shape), self._phases
+        near, (along_x, along_y) = self._scratch, self._phases
         if self._forward:
             far = target.reshape(self._far_shape)
             self._edge(source.reshape(self._edge_shape), self._edge.output_array)

@@ -19,7 +19,7 @@ from parmaze.grid.radial_table import Rows, fill, tabulate_profile
 from parmaze.grid.streamed import StreamedTransform
 from parmaze.grid.transform import Transform, streams
 from parmaze.grid.vectors import overlap, tile_copies
-from parmaze.grid.workspace import aligned_bytes, complex_type, view_as, zeros
+from parmaze.grid.workspace import ALIGNMENT, aligned_bytes, complex_type, view_as, zeros
 from parmaze.parallel.orphans import close_when_orphaned
 from parmaze.parallel.team import Team
 from parmaze.radial import Profile
@@ -90,9 +90,11 @@ class Grid:
 
     def halves(self, field: ReciprocalField) -> tuple[ReciprocalField, ReciprocalField]:
         """Two single-precision fields in the memory of one from `new_divisible`."""
-        memory = np.lib.stride_tricks.as_strided(field.reshape(-1).view(np.uint8), (2 * self.workspace.half_slot,))
-        first, second = (view_as(half, field.shape, np.complex64) for half in memory.reshape(2, -1))
-        return first, second
+        memory, start = field.base, -field.base.ctypes.data % ALIGNMENT  # type: ignore[union-attr]
+        return (
+            np.ndarray(field.shape, np.complex64, memory, start),
+            np.ndarray(field.shape, np.complex64, memory, start + self.workspace.half_slot),
+        )
 
     def to_real(self, field: ReciprocalField, out: RealField | None = None) -> RealField:
         """The inverse transform, leaving `field` as it is."""

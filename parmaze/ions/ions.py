@@ -95,7 +95,7 @@ class Ions:
         self.electrons = float(valences @ sizes)
         self.has_core = any(species.core_factor is not None for species in self.species)
         self._charged: Charged = [(s.pseudopotential.valence, s.structure_factor) for s in self.species]
-        self._ewald = Ewald(grid, valences, sizes)
+        self._ewald, self._spline_reach = Ewald(grid, valences, sizes), (ORDER // 2 + 1) / np.array(grid.shape)
 
     def follow_cell(self) -> None:
         for species in self.species:
@@ -103,7 +103,7 @@ class Ions:
         self._ewald.follow_cell()
 
     def move(self, positions: Array) -> None:
-        reach = np.maximum(self._ewald.reach, (ORDER // 2 + 1) / np.array(self._grid.shape))
+        reach = np.maximum(self._ewald.reach, self._spline_reach)
         self._visitors = self._route.send(_fractions(positions, self._grid.inverse_cell), self._kinds, reach)
         for kind, species in enumerate(self.species):
             species.atoms = np.flatnonzero(self._visitors.kinds == kind)

@@ -66,16 +66,15 @@ def solve_linear(
     with grid.workspace as work:
         r, q = work.reciprocal(np.float32), work.reciprocal(np.float32)
         combine(r, 0.0, -1 / size, spent)  # Scaled to one, far from single precision's underflow.
-        z, p = grid.halves(spent)
-        preconditioner.apply(r, z)
         x = m = r
         if root:
             x, m = work.reciprocal(np.float32), work.reciprocal(np.float32)
             combine(x, 0.0, 1.0, functional.x)
             preconditioner.apply(x, m)
-            xz, xm = grid.team.sum(overlap(x, z, grid.copies), overlap(x, m, grid.copies))
-            combine(r, 1.0, -xz / xm, x)
-            combine(z, 1.0, -xz / xm, m)
+            mr, xm = grid.team.sum(overlap(m, r, grid.copies), overlap(x, m, grid.copies))
+            combine(r, 1.0, -mr / xm, x)
+        z, p = grid.halves(spent)
+        preconditioner.apply(r, z)
         p[...] = z
         for iteration in range(1, limit + 1):
             operator(p, q)
@@ -99,11 +98,12 @@ def solve_linear(
                     )
                 reached = math.sqrt(max(rr - length * (2 * rq - length * qq), _RESOLVED * rr))
                 turn = max(1 - length * (2 * zq - length * qw) / rz, 0.0)
-                _advance(r, z, p, q, w, step, x, m, length, along, turn, size)
+                last = iteration == limit or reached <= max(reduction, FINEST_REDUCTION)
+                _advance(r, z, p, q, w, step, x, m, length, along, turn, size, last)
             square += size * length * (2 * sp + size * length * pp)
             if after_iteration is not None:
                 after_iteration(iteration, size * length, reached)
-            if reached <= max(reduction, FINEST_REDUCTION):
+            if last:
                 break
     if not relax:
         return Solution(True, square)
@@ -125,15 +125,16 @@ def _advance(
     along: float,
     turn: float,
     size: float,
+    last: bool,
 ) -> None:
-    """r −= α(q − along·x), z −= α(w − along·m), step += α·size·p, and p = z + turn·p."""
+    """z −= α(w − along·m) and step += α·size·p. Unless it is the last, r −= α(q − along·x) and p = z + turn·p."""
     alpha, back, beta, scaled = (
         np.float32(length),
         np.float32(length * along),
         np.float32(turn),
         np.float32(length * size),
     )
-    for target, change, other in ((r, q, x), (z, w, m)):
+    for target, change, other in ((z, w, m), (r, q, x)):
         a, b, c = target.ravel().view(np.float32), change.ravel().view(np.float32), other.ravel().view(np.float32)
         if along:
             for i in range(a.size):
@@ -141,7 +142,10 @@ def _advance(
         else:
             for i in range(a.size):
                 a[i] -= alpha * b[i]
+        if last:
+            break
     a, b, c = step.ravel().view(np.float32), p.ravel().view(np.float32), z.ravel().view(np.float32)
     for i in range(a.size):
         a[i] += scaled * b[i]
-        b[i] = c[i] + beta * b[i]
+        if not last:
+            b[i] = c[i] + beta * b[i]
