@@ -112,6 +112,14 @@ def test_the_conserved_quantity_allows_for_a_ramp_of_the_electrons(hydrogen, cli
     assert np.all(thermo()["internal_eV"] > thermo()["potential_eV"] + 50)
 
 
+def test_a_hot_density_that_collapses_is_an_error(hydrogen, cli):
+    thin = ["system.density=0.35 g/cm3", "functional.temperature=14 eV", "grid.shape=15"]
+    message = cli("energy", *hydrogen, *thin, "functional.kinetic=perrot", status=1)
+    assert "collapsed" in message
+    assert 'use functional.kinetic = "lkt"' in message
+    assert -45 < cli.json("energy", *hydrogen, *thin, "functional.kinetic=xwm")["energy"] / 4 < -35
+
+
 def test_a_hot_plasma_is_an_ideal_gas(hydrogen, cli):
     """At 2 keV each electron has 3T/2, and the pressure is nT."""
     result = cli.json("energy", *hydrogen, "functional.temperature=2000 eV")

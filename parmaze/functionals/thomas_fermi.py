@@ -3,6 +3,8 @@
 import math
 from functools import lru_cache
 
+import numpy as np
+
 from parmaze.functionals.fermi_gas import fermi_gas
 from parmaze.functionals.jets import Jet
 from parmaze.functionals.kinetic import Given, Kinetic, Parameter
@@ -20,6 +22,12 @@ def _term(weight: float, temperature: float) -> Local:
         return weight * C_TF * n ** (5 / 3) * (fermi_gas(n, temperature).kappa if temperature else 1.0)
 
     return Local(NAME, differentiated(energy))
+
+
+def warming(n: float, temperature: float) -> float:
+    """What a temperature adds to the free energy of a unit volume of the uniform gas. It is never positive."""
+    hot, cold = (_term(1.0, t).formula(np.array([n]), np.zeros(1)).e[0] for t in (temperature, 0.0))
+    return float(hot - cold)
 
 
 def thomas_fermi(given: Given) -> Local:

@@ -115,8 +115,10 @@ class Surface:
         self.solver.solve()
         if state.descent > _LONG_FALL * self.ions.electrons and is_nonlocal(self.model.terms):
             # Nonlocal functionals are unbounded below. The grid can stop a collapse, which then looks converged.
-            energies = self.energies()
-            if not self.temperature and sum(energies.get(name, 0.0) for name in _KINETIC) < 0:
+            # No true density has less kinetic free energy than the uniform one, and this floor is well below that.
+            energies, mean = self.energies(), self.functional.variable.mean_density
+            floor = 2 * self.grid.volume * thomas_fermi.warming(mean, self.temperature)
+            if sum(energies.get(name, 0.0) for name in _KINETIC) < floor:
                 raise Diverged("the density collapsed, to a negative kinetic energy")
 
     def _minimise_somehow(self) -> None:
