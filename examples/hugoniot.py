@@ -1,6 +1,6 @@
 """An equation of state over densities and temperatures, and the shock Hugoniot through it.
 
-    parmaze init hydrogen
+    parmaze init hydrogen    # and set kinetic = "xwm", which binds better than lkt at the cooler point
     python hugoniot.py in.toml --densities 0.33 0.39 --temperatures 160428 514057 --start 0.0855 --start-energy -15.886
 
 Each state is a run of its own, which resumes if it was cut short. It may run under mpirun. With --task N only the

@@ -51,7 +51,7 @@ def measure(element: str, tolerance: float, steps: int, folder: Path) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-8, 5e-7, 1e-6, 1e-5, 1e-4])
+    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-8, 1e-6, 1e-5, 1e-4])
     parser.add_argument("--steps", type=int, default=1800)
     parser.add_argument("--output", type=Path, default=Path("runs/tolerance"))
     options = parser.parse_args()

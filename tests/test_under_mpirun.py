@@ -27,6 +27,11 @@ def test_one_seed_gives_one_trajectory_on_any_ranks(sodium, cli, ranks, decompos
     assert_same_run("out", "serial", 1e-9)
 
 
+def test_an_analysis_ends_without_noise_from_its_libraries(sodium, cli):
+    cli("run", "in.toml")
+    assert "leaked" not in parmaze(0, "analyze", "out")[1]
+
+
 @pytest.mark.parametrize(
     ("ranks", "change", "cause"),
     [

@@ -77,7 +77,5 @@ def main(arguments: list[str] | None = None) -> int:
             sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
         return 1
     finally:
-        if arguments is None:
-            gc.freeze()  # The process ends.
-        else:
+        if arguments is not None:
             stop.release()
