@@ -1,5 +1,6 @@
 """Every solver gives one Born-Oppenheimer trajectory, and says so when it cannot."""
 
+import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk, fcc100
@@ -135,6 +136,16 @@ def test_cold_starts_and_dynamics_with_vacuum(tmp_path, potentials, atoms, kinet
     folder = run(tmp_path, atoms, potentials, 12, 0.5, functional={"kinetic": kinetic}, grid={"cutoff": "10 Ha"})
     table = thermo(folder)
     assert np.ptp(table["conserved_eV"]) < 1e-3 * np.ptp(table["kinetic_eV"])
+
+
+@pytest.mark.filterwarnings("ignore:on this grid")
+def test_the_default_tolerance_gives_a_slab_exact_forces(tmp_path, potentials):
+    atoms, forces = fcc100("Al", (2, 1, 4), a=4.05, vacuum=7, periodic=True), []
+    for tolerance in (1e-8, 1e-11):
+        sections = {"functional": {"kinetic": "lkt"}, "solver": {"tolerance": tolerance}}
+        folder = run(tmp_path / str(tolerance), atoms, potentials, 30, 3, (24, 12, 80), **sections)
+        forces.append([frame.get_forces() for frame in ase.io.read(folder / "trajectory.h5md", "1:")])
+    assert np.abs(np.subtract(*forces)).max() < 1e-7
 
 
 def test_a_step_through_negative_curvature_still_leads_downhill(potentials):

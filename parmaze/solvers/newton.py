@@ -13,7 +13,7 @@ from parmaze.solvers.solver import Solver
 _NEAR, _POLISH, _POLISH_LIMIT = 30.0, 0.05, 8
 # Otherwise the linear solve aims at the tolerance, since its last relaxation gains about threefold more.
 # The forces then want a density within _ENOUGH tolerances, and a `touch_up`. That is no help with vacuum.
-_ENOUGH, _ENOUGH_IN_VACUUM = 0.3, 0.18
+_ENOUGH, _ENOUGH_IN_VACUUM = 0.3, 0.1
 
 
 class Newton(Solver):
