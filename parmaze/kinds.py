@@ -211,3 +211,10 @@ class OneOrMore(Kind):
 
     def describe(self) -> str:
         return f"{self.item.describe()}, or a list of them"
+
+
+class Summands(OneOrMore):
+    """libxc's names may also stand in one text, as in "lda_x + lda_c_pw"."""
+
+    def parse(self, value: Any) -> tuple[Any, ...]:
+        return super().parse(re.split(r"[\s+,]+(?=[^\W_]+_)", value.strip()) if isinstance(value, str) else value)

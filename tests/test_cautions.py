@@ -10,6 +10,7 @@ from support.potentials import ALUMINIUM, ModelPotential
 from support.systems import SHARED, needs_shared, solve, surface_of
 
 from parmaze import Parmaze
+from parmaze.settings.load import load_settings
 
 HARD = ModelPotential("Al", 3.0, 0.55, 10.0)
 
@@ -73,6 +74,8 @@ def test_the_calculator_warns_once():
         (["functional.kinetic=mgp"], "negative vacancy energy"),
         (["functional.kinetic=wt", "pseudopotentials.Al=pbe.upf"], "was made for a GGA"),
         (["functional.kinetic=wt", "functional.xc=lda_xc_ksdt"], "runs at 0 K"),
+        (["functional.kinetic=wt", "functional.xc=gga_x_pbe_sol"], "has no correlation"),
+        (["functional.kinetic=wt", "functional.xc=lda_c_pw"], "has no exchange"),
     ],
 )
 def test_one_warning_for_each_unsuited_setting(metal, cli, changes, text):
@@ -94,6 +97,12 @@ def test_one_warning_for_each_unsuited_setting(metal, cli, changes, text):
 )
 def test_other_codes_words_are_known(metal, cli, change, advice):
     assert advice in cli.refuses("check", "in.toml", change)
+
+
+@pytest.mark.parametrize("text", ["gga_x_pbe+gga_c_pbe", " XC_GGA_X_PBE + XC_GGA_C_PBE", "gga_x_pbe,gga_c_pbe"])
+def test_a_sum_of_libxc_names_is_their_list(text):
+    settings = load_settings({"pseudopotentials": {"Al": "goodwin"}, "functional": {"xc": text}})
+    assert settings.functional.xc == ("gga_x_pbe", "gga_c_pbe")
 
 
 def test_a_recpot_with_projectors_is_refused(metal, cli):

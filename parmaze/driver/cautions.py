@@ -59,11 +59,23 @@ def _of_potentials(settings: Settings, matter: Matter, model: Model) -> Iterator
             )
 
 
+def _half_missing(xc: tuple[str, ...]) -> str | None:
+    """Dirac's exchange alone is a model in its own right."""
+    parts = {name.split("_")[1] if "_" in name else "xc" for name in xc}
+    if parts not in ({"x"}, {"c"}) or xc == ("lda_x",):
+        return None
+    return (
+        f"functional.xc = {' + '.join(xc)} has no {'correlation' if parts == {'x'} else 'exchange'}; "
+        'name both, as in ["gga_x_pbe", "gga_c_pbe"]'
+    )
+
+
 def _of_functional(settings: Settings, matter: Matter, model: Model) -> Iterator[str | None]:
     hot = any(settings.electron_temperatures)
     yield element_caution(settings.functional.kinetic and settings.kinetic[0], matter.counts, matter.vacuum, hot)
     if settings.kinetic[0] in KINETIC:
         yield KINETIC[settings.kinetic[0]].caution(given_of(settings, matter, model.pseudopotentials))
+    yield _half_missing(settings.functional.xc)
     for name in settings.functional.xc if settings.functional.temperature is None else ():
         if is_thermal(name):
             yield f"{name} depends on the electrons' temperature, and runs at 0 K; set functional.temperature"

@@ -26,6 +26,7 @@ from parmaze.kinds import (
     Number,
     OneOrMore,
     Region,
+    Summands,
     Text,
     Triple,
     Whole,
@@ -111,10 +112,10 @@ class PseudopotentialEntry:
 @dataclass(frozen=True)
 class _FunctionalNames:
     kinetic: tuple[str, ...] | None = key(
-        OneOrMore(Name()), None, f"{_listed(KINETIC)}, or libxc names. Without it, `perrot`."
+        Summands(Name()), None, f"{_listed(KINETIC)}, or libxc names. Without it, `perrot`."
     )
     xc: tuple[str, ...] = key(
-        OneOrMore(Name()),
+        Summands(Name()),
         "lda",
         f"`lda` (Slater and PZ81), {_listed(list(XC)[1:])}, or libxc names.",
     )
