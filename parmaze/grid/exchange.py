@@ -4,18 +4,16 @@ An exchange owns the array on the real-space side of its transpose. Both precisi
 """
 
 import math
-import shutil
 from abc import ABC, abstractmethod
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from mpi4py_fft.pencil import Pencil
 
 from parmaze.arrays import Array
-from parmaze.grid.workspace import ALIGNMENT, aligned_bytes, view_as
-from parmaze.parallel.team import node_size
+from parmaze.grid.window import Window, can_share
+from parmaze.grid.workspace import aligned_bytes, view_as
 
 _TYPES = (np.complex64, np.complex128)
 
@@ -129,41 +127,27 @@ class SharedExchange(Exchange):
     """Copies straight from and to the peers' arrays, in a shared window. Within one node only."""
 
     def _allocate(self) -> Array:
-        self._window = MPI.Win.Allocate_shared(self._bytes + ALIGNMENT, 1, comm=self.comm)
-        self._window.Lock_all(MPI.MODE_NOCHECK)
-        memories = [np.asarray(self._window.Shared_query(p)[0], np.uint8) for p in range(self.comm.size)]
-        own = memories[self.comm.rank]
-        own[:] = 0  # The first touch places a page beside its owner's core.
-        layouts = self.comm.allgather((-own.ctypes.data % ALIGNMENT, self._before.subshape))
-        mine = self.sent[self.comm.rank]
-        self._peers: dict[Any, list[Array]] = {
-            t: [view_as(m[skip:], shape, t)[mine] for m, (skip, shape) in zip(memories, layouts, strict=True)]
-            for t in _TYPES
-        }
-        return own[layouts[self.comm.rank][0] :]
-
-    def _meet(self) -> None:
-        self._window.Sync()
-        self.comm.Barrier()
-        self._window.Sync()
+        self._window, mine = Window(self.comm, self._bytes), self.sent[self.comm.rank]
+        blocks = list(zip(self._window.memories, self.comm.allgather(self._before.subshape), strict=True))
+        self._peers: dict[Any, list[Array]] = {t: [view_as(*block, t)[mine] for block in blocks] for t in _TYPES}
+        return self._window.memories[self.comm.rank]
 
     def forward(self, target: Array) -> None:
-        self._meet()
+        self._window.meet()
         for piece, peer in zip(self.received, self._peers[target.dtype.type], strict=True):
             target[piece] = peer
-        self._meet()
+        self._window.meet()
 
     def backward(self, source: Array) -> None:
-        self._meet()
+        self._window.meet()
         for piece, peer in zip(self.received, self._peers[source.dtype.type], strict=True):
             peer[...] = source[piece]
-        self._meet()
+        self._window.meet()
 
     def close(self) -> None:
         super().close()
         self._peers = {}
-        self._window.Unlock_all()
-        self._window.Free()
+        self._window.close()
 
 
 EXCHANGES: dict[str, type[Exchange]] = {
@@ -176,15 +160,5 @@ EXCHANGES: dict[str, type[Exchange]] = {
 def choose_exchange(before: Pencil, after: Pencil, name: str) -> Exchange:
     """The named exchange. `auto`, `shared` and `streamed` give a window where one can be had, and else pack."""
     if name in ("auto", "shared", "streamed"):
-        comm = before.subcomm[after.axis]
-        possible = node_size(comm) == comm.size and _shared_memory_free() > 32 * math.prod(before.shape)
-        name = "shared" if comm.size > 1 and all(comm.allgather(possible)) else "packed"
+        name = "shared" if can_share(before.subcomm[after.axis], 32 * math.prod(before.shape)) else "packed"
     return EXCHANGES[name](before, after)
-
-
-def _shared_memory_free() -> float:
-    """A window past this ends in a bus error, and containers allow as little as 64 MiB."""
-    try:
-        return shutil.disk_usage("/dev/shm").free
-    except OSError:
-        return math.inf

@@ -17,6 +17,7 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 from parmaze.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.grid import bundle
 from parmaze.grid.batched import batched_plans, batching_pays
+from parmaze.grid.couriers import Courier
 from parmaze.grid.exchange import Exchange, PackedExchange, choose_exchange, exchange_bytes
 from parmaze.grid.factored import MOST_POINTS, FactoredPlan, fastest, fastest_rows
 from parmaze.grid.layout import largest_block
@@ -44,7 +45,7 @@ class Transform:
 
     def __init__(self, team: Team, shape: Shape, mesh: tuple[int, int], exchange: str, planning: str) -> None:
         self._clock, self._exchange_name, self.flags = team.clock, exchange, (PLANNING[planning],)
-        self._to_close: list[Exchange] = []
+        self._to_close: list[Exchange | Courier] = []
         # A duplicate would inherit a Cartesian topology, which Subcomm refuses to lay out anew.
         plain = team.comm.Split(0, team.rank)
         self._subcomm = Subcomm(plain, [*mesh, 1], reorder=False)
@@ -74,8 +75,8 @@ class Transform:
 
     def new_exchange(self, before: Pencil, after: Pencil) -> Exchange:
         """A transpose of the user's kind, which is closed with this transform. Collective."""
-        self._to_close.append(choose_exchange(before, after, self._exchange_name))
-        return self._to_close[-1]
+        self._to_close.append(exchange := choose_exchange(before, after, self._exchange_name))
+        return exchange
 
     def _stages(self, reciprocal: ReciprocalField) -> list[Array]:
         if not self.exchanges:

@@ -27,9 +27,12 @@ def test_only_large_odd_grids_in_single_precision_are_batched():
 
 
 @splits
-@pytest.mark.parametrize("exchange", [*EXCHANGES, "streamed"])
+@pytest.mark.parametrize("exchange", [*EXCHANGES, "streamed", "streamed between nodes"])
 @pytest.mark.parametrize("shape", [(7, 9, 10), (8, 6, 7), (9, 8, 16), BATCHED])
-def test_transforms_match_numpy_and_mpi4py_fft(shape, exchange, decomposition):
+def test_transforms_match_numpy_and_mpi4py_fft(shape, exchange, decomposition, monkeypatch):
+    if exchange == "streamed between nodes":
+        monkeypatch.setattr("parmaze.grid.window.node_size", lambda _: 1)
+        exchange = "streamed"
     whole = np.random.default_rng(0).normal(size=shape)
     with closing(Grid(Team(), CELL, shape, decomposition, exchange)) as grid:
         expected = (np.fft.rfftn(whole) / whole.size)[grid.reciprocal_block]

@@ -1,0 +1,48 @@
+"""Memory that the ranks of one node all read and write."""
+
+import math
+import shutil
+
+import numpy as np
+from mpi4py import MPI
+
+from parmaze.arrays import Array
+from parmaze.grid.workspace import ALIGNMENT
+from parmaze.parallel.team import node_size
+
+
+def can_share(comm: MPI.Intracomm, count: int) -> bool:
+    """Whether these ranks can have windows of so many bytes in all. Collective."""
+    possible = node_size(comm) == comm.size and _shared_memory_free() > count
+    return comm.size > 1 and all(comm.allgather(possible))
+
+
+def _shared_memory_free() -> float:
+    """A window past this ends in a bus error, and containers allow as little as 64 MiB."""
+    try:
+        return shutil.disk_usage("/dev/shm").free
+    except OSError:
+        return math.inf
+
+
+class Window:
+    """`memories` has each rank's aligned bytes. All methods are collective."""
+
+    def __init__(self, comm: MPI.Intracomm, count: int) -> None:
+        self._comm, self._window = comm, MPI.Win.Allocate_shared(count + ALIGNMENT, 1, comm=comm)
+        self._window.Lock_all(MPI.MODE_NOCHECK)
+        memories = [np.asarray(self._window.Shared_query(p)[0], np.uint8) for p in range(comm.size)]
+        memories[comm.rank][:] = 0  # The first touch places a page beside its owner's core.
+        skips = comm.allgather(-memories[comm.rank].ctypes.data % ALIGNMENT)
+        self.memories: list[Array] = [memory[skip:] for memory, skip in zip(memories, skips, strict=True)]
+
+    def meet(self) -> None:
+        """Afterwards each rank sees what all wrote before."""
+        self._window.Sync()
+        self._comm.Barrier()
+        self._window.Sync()
+
+    def close(self) -> None:
+        self.memories = []
+        self._window.Unlock_all()
+        self._window.Free()
