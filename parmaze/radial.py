@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parmaze.arrays import Array
+from parmaze.arrays import Array, inverse_square
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,10 @@ class Profile:
     """Whether it is singular at 1, as Lindhard's function is."""
     reach: float = math.inf
     """It is zero beyond this."""
+
+
+SQUARE, INVERSE_SQUARE = Profile(np.square), Profile(inverse_square)
+"""These two are quicker to compute than to look up."""
 
 
 class Kernel(NamedTuple):

@@ -1,10 +1,14 @@
 """The batched kernels of reciprocal fields against numpy, whatever the length of a row."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from parmaze.grid.grid import Grid
+from parmaze.grid.radial import Radial
 from parmaze.grid.short_rows import LENGTHS, ShortRows
 from parmaze.grid.vectors import (
     add_products,
@@ -14,6 +18,8 @@ from parmaze.grid.vectors import (
     subtract_and_overlap,
     tile_copies,
 )
+from parmaze.parallel.team import Team
+from parmaze.radial import INVERSE_SQUARE, SQUARE, Kernel, Profile
 
 shapes = st.tuples(st.integers(1, 5), st.integers(1, 6), st.sampled_from([1, 2, 25, 127, 128, 129, 300]))
 
@@ -69,3 +75,14 @@ def test_short_rows_of_every_length(precision, tolerance):
         np.testing.assert_allclose(spectrum, expected, atol=tolerance)
         ShortRows(spectrum, back)()
         np.testing.assert_allclose(back / length, real, atol=tolerance)
+
+
+@pytest.mark.parametrize("profile", [SQUARE, INVERSE_SQUARE])
+def test_a_power_of_g_is_what_its_table_gives(profile):
+    cell, mix = np.array([[5, 0.3, 0], [1, 6, 0.2], [-0.5, 0.4, 7]]), (0.7, -0.4, 0.2)
+    with closing(Grid(Team(), cell, (6, 5, 8))) as grid:
+        computed, looked_up = (
+            Radial(grid).set([Kernel(p, 2.0, 1.3), Kernel(p)], mix).whole()
+            for p in (profile, Profile(profile.function))
+        )
+    np.testing.assert_allclose(computed, looked_up, rtol=1e-7)

@@ -2,9 +2,8 @@
 
 import math
 
-from parmaze.arrays import inverse_square
 from parmaze.functionals.shapes import Convolution, Power
-from parmaze.radial import Kernel, Profile
+from parmaze.radial import INVERSE_SQUARE, Kernel
 
-_COULOMB = Kernel(Profile(inverse_square), 4 * math.pi)
+_COULOMB = Kernel(INVERSE_SQUARE, 4 * math.pi)
 HARTREE = Convolution("hartree", (Power(1.0), Power(1.0)), lambda _: _COULOMB)

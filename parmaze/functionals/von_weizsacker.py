@@ -1,18 +1,15 @@
 """E = (λ/2) ∫ |∇√n|² = (Ω/2) Σ λG² |(√n)_G|², with weight λ. G = 0 adds nothing."""
 
-import numpy as np
-
 from parmaze.functionals.kinetic import Parameter
 from parmaze.functionals.shapes import Convolution, Power
 from parmaze.kinds import Number
-from parmaze.radial import Kernel, Profile
+from parmaze.radial import SQUARE, Kernel
 
 NAME = "von_weizsacker"
 WEIGHT = Parameter(
     "vw_weight", Number("non-negative", 100), "Weight of von Weizsäcker's term: 1, or 0 beside libxc names"
 )
-_SQUARE = Profile(np.square)
 
 
 def von_weizsacker(weight: float) -> Convolution:
-    return Convolution(NAME, (Power(0.5), Power(0.5)), lambda _: Kernel(_SQUARE, weight))
+    return Convolution(NAME, (Power(0.5), Power(0.5)), lambda _: Kernel(SQUARE, weight))

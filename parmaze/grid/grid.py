@@ -15,18 +15,17 @@ import numpy as np
 from parmaze.arrays import Array, RadialField, RealField, ReciprocalField, Shape
 from parmaze.grid.hermitian import Mirror
 from parmaze.grid.layout import process_mesh
-from parmaze.grid.radial_table import Rows, fill, tabulate_profile
+from parmaze.grid.radial_table import Rows, fill, fill_profile, tabulate_profile
 from parmaze.grid.streamed import StreamedTransform
 from parmaze.grid.transform import Transform, streams
 from parmaze.grid.vectors import overlap, tile_copies
 from parmaze.grid.workspace import ALIGNMENT, aligned_bytes, complex_type, view_as, zeros
 from parmaze.parallel.orphans import close_when_orphaned
 from parmaze.parallel.team import Team
-from parmaze.radial import Profile
+from parmaze.radial import SQUARE, Profile
 
 # A lean grid's kernels are looked up for about this many points at a time, which stay in the cache.
 _BATCH = 2**14
-_SQUARE = Profile(np.square)
 
 
 class Grid:
@@ -142,7 +141,7 @@ class Grid:
     def wave_numbers(self, planes: slice, cell: Array) -> RadialField:
         rows = self.rows(planes, cell=cell)
         out = np.empty((len(rows.whole[0]), *self.reciprocal_shape[1:]))
-        fill(tabulate_profile(_SQUARE), rows, np.array([1.0, 0, 0]), False, out)
+        fill_profile(SQUARE, rows, np.array([1.0, 0, 0]), False, out)
         return np.sqrt(out, out=out)
 
     def radial(

@@ -10,7 +10,7 @@ import numpy as np
 from parmaze.arrays import Array, RadialField, ReciprocalField
 from parmaze.grid import vectors
 from parmaze.grid.grid import Grid
-from parmaze.grid.radial_table import fill, moments, tabulate_profile
+from parmaze.grid.radial_table import fill_profile, moments, tabulate_profile
 from parmaze.radial import Kernel
 
 
@@ -36,7 +36,7 @@ class Radial:
     def _fill(self, planes: slice, out: RadialField) -> RadialField:
         for index, kernel in enumerate(self._kernels):
             rows = self._grid.rows(planes, kernel.unit)
-            fill(tabulate_profile(kernel.profile), rows, kernel.amplitude * self._mix, index > 0, out)
+            fill_profile(kernel.profile, rows, kernel.amplitude * self._mix, index > 0, out)
         return out
 
     def on(self, planes: slice) -> RadialField:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.arrays import Array, RadialField, ReciprocalField, compiled, inlined
-from parmaze.radial import Profile
+from parmaze.radial import INVERSE_SQUARE, SQUARE, Profile
 
 _SHIFT, _LOWEST, _HIGHEST = 46, 2.0**-30, 2.0**30
 _FIRST, _COUNT = (1023 - 30) * 64, 60 * 64 + 1
@@ -55,11 +55,17 @@ def tabulate_profile(profile: Profile) -> RadialTable:
 
 
 @inlined
+def _parabola(rows: Rows, i: int, j: int) -> tuple[float, float, float]:
+    """Along this row t = a + b·z + c·z², where the z beside b is zero at Nyquist's."""
+    (x, y, _), (ox, oy, _), m = rows.whole, rows.odd, rows.metric
+    base = m[0, 0] * x[i] * x[i] + m[1, 1] * y[j] * y[j] + 2 * m[0, 1] * ox[i] * oy[j]
+    return base, 2 * (m[0, 2] * ox[i] + m[1, 2] * oy[j]), m[2, 2]
+
+
+@inlined
 def _locate(table: RadialTable, rows: Rows, i: int, j: int, t: Array, places: Array, offsets: Array) -> None:
     """For one row: each t, its interval, and its distance from that interval's start."""
-    (x, y, z), (ox, oy, oz), m, peak = rows.whole, rows.odd, rows.metric, table.peak
-    base = m[0, 0] * x[i] * x[i] + m[1, 1] * y[j] * y[j] + 2 * m[0, 1] * ox[i] * oy[j]
-    cross, along = 2 * (m[0, 2] * ox[i] + m[1, 2] * oy[j]), m[2, 2]
+    z, oz, peak, (base, cross, along) = rows.whole[2], rows.odd[2], table.peak, _parabola(rows, i, j)
     for k in range(len(z)):
         t[k] = value = base + cross * oz[k] + along * z[k] * z[k]
         segment = 0 if value < peak / 2 else _COUNT if value < peak else 2 * _COUNT
@@ -108,6 +114,27 @@ def fill(table: RadialTable, rows: Rows, weights: Array, add: bool, out: RadialF
                 offsets[0] = w0 * table.at_zero
             for k in range(length):
                 out[i, j, k] = (out[i, j, k] if add else 0) + (offsets[k] if t[k] <= table.reach else 0)
+
+
+@compiled
+def _fill_power(inverse: bool, rows: Rows, weight: float, add: bool, out: RadialField) -> None:
+    """out is, or gains, weight·t or weight/t, and nothing at t = 0."""
+    z, oz = rows.whole[2], rows.odd[2]
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            (base, cross, along), row = _parabola(rows, i, j), out[i, j]
+            for k in range(len(row)):
+                t = base + cross * oz[k] + along * z[k] * z[k]
+                value = (weight / t if t > 0 else 0.0) if inverse else weight * t
+                row[k] = row[k] + value if add else value
+
+
+def fill_profile(profile: Profile, rows: Rows, weights: Array, add: bool, out: RadialField) -> None:
+    """As `fill`, from a profile that lasts."""
+    if power := {SQUARE: 1, INVERSE_SQUARE: -1}.get(profile):
+        _fill_power(power < 0, rows, weights[0] + power * (weights[1] + (power - 1) * weights[2]), add, out)
+    else:
+        fill(tabulate_profile(profile), rows, weights, add, out)
 
 
 @compiled
