@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from parmaze.arrays import Array, ReciprocalField, inverse_square
+from parmaze.arrays import Array, ReciprocalField, compiled, inverse_square
 from parmaze.grid.grid import Grid
 from parmaze.grid.layout import inscribed_wave_number
 from parmaze.grid.radial import Product, Radial, strained_overlap
@@ -56,8 +56,8 @@ class Ewald:
         # The visitors' box serves as a periodic cell. The false pairs across its faces have no atom at home.
         if self._binning is None:
             self._binning = Binning(extent[:, None] * cell, _WIDTHS / self._alpha, self._counts.sum() * extent.prod())
-        within = visitors.fractions if extent.min() == 1 else (visitors.fractions - visitors.corner) % 1
-        bins, charges = self._binning.sort(within @ cell), self._valences[visitors.kinds]
+        bins = self._binning.sort(_within(visitors.fractions, visitors.corner, extent))
+        charges = self._valences[visitors.kinds]
         self._pair_strain = np.zeros((3, 3))
         energy, pairs = screened_coulomb(bins, charges, visitors.homes, self._alpha, forces, self._pair_strain)
         team.clock.counts["pairs"] += pairs
@@ -74,3 +74,14 @@ class Ewald:
             energy, by_shape = strained_overlap(self._grid, a, self._kernel, b)
             total += z * y / (1 + (a is b)) * (by_shape - energy * np.eye(3))
         return total
+
+
+@compiled
+def _within(fractions: Array, corner: Array, extent: Array) -> Array:
+    """The fractional coordinates in a box: ((s − corner) mod 1) / extent."""
+    within = np.empty((len(fractions), 3))
+    for atom in range(len(fractions)):
+        for axis in range(3):
+            s = fractions[atom, axis] - corner[axis]
+            within[atom, axis] = (s - np.floor(s)) / extent[axis]
+    return within

@@ -51,7 +51,7 @@ def sum_bytes(method: str, counts: Collection[int], shape: Shape, mesh: tuple[in
 def visitors_bytes(method: str, atoms: int, shape: Shape, mesh: tuple[int, int]) -> float:
     """On one rank: the parcels, bins and forces of the atoms that reach it. Pairs reach 15 points."""
     shares = (min(1, 1 / ranks + 30 / points) for points, ranks in zip(shape, mesh, strict=False))
-    return atoms * (170 * math.prod(shares) if method == "mesh" else 2000)
+    return atoms * (150 * math.prod(shares) if method == "mesh" else 2000)
 
 
 class Species:

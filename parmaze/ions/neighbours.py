@@ -38,32 +38,30 @@ class Binning:
         heights = cell_heights(cell)
         # Bins are half a cutoff wide, but hold a few atoms on average, since each costs a visit.
         width = max(cutoff / 2, (3 * abs(np.linalg.det(cell)) / max(atoms, 1)) ** (1 / 3))
-        self._cell, self._inverse, self._cutoff = cell, np.linalg.inv(cell), float(cutoff)
+        self._cell, self._cutoff = cell, float(cutoff)
         self._counts = np.clip(heights / width, 1, 1024).astype(np.int64)
         self._reach = np.ceil(cutoff * self._counts / heights).astype(np.int64)
         self._visited = int(np.prod(2 * self._reach + 1))
         self._images = int(np.prod(2 * self._reach // self._counts + 1))
 
-    def sort(self, positions: Array) -> Bins:
-        starts, order, wrapped, fullest = _sort(positions, self._cell, self._inverse, self._counts)
-        capacity = min(fullest * self._visited, len(positions) * self._images)
+    def sort(self, spent: Array) -> Bins:
+        """From fractional coordinates, which are overwritten."""
+        starts, order, wrapped, fullest = _sort(spent, self._cell, self._counts)
+        capacity = min(fullest * self._visited, len(spent) * self._images)
         return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, wrapped, capacity)
 
 
 def make_bins(positions: Array, cell: Array, cutoff: float) -> Bins:
-    return Binning(cell, cutoff, len(positions)).sort(positions)
+    return Binning(cell, cutoff, len(positions)).sort(positions @ np.linalg.inv(cell))
 
 
 @compiled
-def _sort(positions: Array, cell: Array, inverse: Array, counts: Array) -> tuple[Array, Array, Array, int]:
-    wrapped = np.empty((len(positions), 3))
-    homes = np.zeros(len(wrapped), np.int64)
+def _sort(wrapped: Array, cell: Array, counts: Array) -> tuple[Array, Array, Array, int]:
+    homes = np.zeros(len(wrapped), np.int32)
     starts = np.zeros(counts[0] * counts[1] * counts[2] + 1, np.int64)
     for atom in range(len(wrapped)):
-        x, y, z = positions[atom, 0], positions[atom, 1], positions[atom, 2]
         for axis in range(3):
-            s = x * inverse[0, axis] + y * inverse[1, axis] + z * inverse[2, axis]
-            wrapped[atom, axis] = s - np.floor(s)
+            wrapped[atom, axis] -= np.floor(wrapped[atom, axis])
             index = min(max(int(wrapped[atom, axis] * counts[axis]), 0), counts[axis] - 1)
             homes[atom] = homes[atom] * counts[axis] + index
         starts[homes[atom] + 1] += 1

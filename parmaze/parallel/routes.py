@@ -41,7 +41,7 @@ class Everywhere(Route):
 
     def send(self, fractions: Array, kinds: Array, reach: Array) -> Visitors:
         if not hasattr(self, "_kinds"):
-            self._kinds, self._homes = self._share.whole(kinds), np.zeros(self._share.count)
+            self._kinds, self._homes = self._share.whole(kinds), np.zeros(self._share.count, np.int16)
             self._homes[self._share.rows] = 1
         return Visitors(self._share.whole(fractions), self._kinds, self._homes, np.zeros(3), np.ones(3))
 
@@ -70,7 +70,7 @@ class Nearby(Route):
         margin = reach * (1 + 1e-6)
         extent = np.minimum(self._high - self._low + 2 * margin, 1.0)
         labels = got[:, 3].astype(np.int16)
-        return Visitors(got[:, :3], labels >> 1, (labels & 1).astype(float), self._low - margin, extent)
+        return Visitors(got[:, :3], labels >> 1, labels & 1, self._low - margin, extent)
 
     def bring_back(self, forces: Array) -> Array:
         parcels = np.empty((len(self._sources), 3))
