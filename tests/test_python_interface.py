@@ -1,7 +1,9 @@
 """The ASE calculator, `parmaze.run`, and the names that releases promise to keep."""
 
 import copy
+import gc
 import pickle
+import weakref
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -106,6 +108,16 @@ def test_run_follows_ases_own_verlet_and_calls_back(sodium):
     VelocityVerlet(atoms, 2 * fs).run(9)
     np.testing.assert_allclose(atoms.positions, steps[9].atoms.positions, atol=1e-8)
     assert parmaze.run("in.toml", resume=True)["step"] == 12
+
+
+def test_a_callbacks_atoms_do_not_pile_up(sodium):
+    given_out = []
+    gc.disable()
+    try:
+        parmaze.run("in.toml", callback=lambda step: given_out.append(weakref.ref(step.atoms.calc)))
+        assert [alive() for alive in given_out] == [None] * 13
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))])

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from parmaze.driver.course import Course
@@ -12,6 +11,7 @@ from parmaze.driver.plan import Plan
 from parmaze.driver.report import Step
 from parmaze.dynamics.catalogue import ENSEMBLES
 from parmaze.dynamics.state import State
+from parmaze.io.ase_results import attach_results
 from parmaze.io.h5md import Facts
 from parmaze.parallel.share import Share
 from parmaze.settings.schema import Settings
@@ -82,5 +82,5 @@ def snapshot(plan: Plan, share: Share, state: State, row: dict[str, Any]) -> Ste
     results = {"energy": state.potential / EV, "forces": forces / (EV / ANGSTROM)}
     if state.stress is not None:
         results["stress"] = full_3x3_to_voigt_6_stress(state.stress) / (EV / ANGSTROM**3)
-    atoms.calc = SinglePointCalculator(atoms, **results)
+    attach_results(atoms, results)
     return Step(state.step, dict(row), atoms)

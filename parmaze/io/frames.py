@@ -11,13 +11,13 @@ from typing import TypeVar
 import h5py
 import numpy as np
 from ase import Atoms, units
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import atomic_masses, chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from parmaze.arrays import Array
 from parmaze.errors import InputError
 from parmaze.io import h5md
+from parmaze.io.ase_results import attach_results
 from parmaze.io.hdf5 import UNREADABLE, reading
 
 _Result = TypeVar("_Result")
@@ -84,5 +84,5 @@ class Frames:
             results["energy"] = facts.energy
         if np.isfinite(facts.stress).all():
             results["stress"] = full_3x3_to_voigt_6_stress(facts.stress)
-        atoms.calc = SinglePointCalculator(atoms, **results)
+        attach_results(atoms, results)
         return atoms
