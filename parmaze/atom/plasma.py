@@ -10,14 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_numbers
 
-from parmaze.atom.kohn_sham import lowest_temperature, solve_shells
 from parmaze.atom.orbital_free import AverageAtom, TermsAt, solve_atom
-from parmaze.atom.radial_functional import local_parts
+from parmaze.atom.shells import shell_correction
 from parmaze.atom.softening import soften
 from parmaze.errors import RunError
-from parmaze.functionals.catalogue import make_terms
-from parmaze.functionals.kinetic import FunctionalInput
-from parmaze.functionals.term_types import Term
 from parmaze.numerics.arrays import Array
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM, Pseudopotential, reciprocal_table
 
@@ -28,8 +24,6 @@ _SOFTEST, _HARDEST, _MOST_OF_OWN_SPHERE = 0.6, 0.4, 0.75
 _MOST_NUCLEI = _HARDEST**3
 # In 1/r_c. The transform has fallen to 10⁻⁶ of Coulomb's there.
 _TABLE_END = 120.0
-# In Hartree. An atom's thermal energy is then a few tenths of an eV, which a shock to 10 eV does not notice.
-_COLD = 0.02
 
 
 class Core(NamedTuple):
@@ -133,27 +127,6 @@ def softening_radii(
     return radii
 
 
-def shell_correction(atom: AverageAtom, terms_at: TermsAt, temperature: float) -> tuple[float, float, float]:
-    """The Kohn-Sham atom's free energy, entropy and pressure, less the orbital-free one's.
-
-    Each pressure is that of a uniform gas with the density of the sphere's edge. In cold, dense matter both atoms are
-    solved at a slightly higher temperature, on which their difference hardly depends.
-    """
-    warm, radius = max(temperature, lowest_temperature(atom)), atom.mesh.radius
-    smooth = solve_atom(atom.charge, radius, terms_at, warm, atom)
-    shells = solve_shells(
-        atom.charge, radius, lambda t: [term for term in terms_at(t) if term.name == "xc"], warm, smooth
-    )
-    edges = np.array([shells.density[-1], smooth.density[-1]])
-    energies, potentials, _ = local_parts(terms_at(warm), edges)
-    gain, pressures = shells.entropy - smooth.entropy, edges * potentials - energies
-    return (
-        shells.free_energy - smooth.free_energy + (warm - temperature) * gain,
-        gain,
-        float(pressures[0] - pressures[1]),
-    )
-
-
 def core_of(atom: AverageAtom, radius: float, terms_at: TermsAt, temperature: float, with_shells: bool) -> Core:
     soft = soften(atom, radius, terms_at, temperature)
     energy, entropy, pressure = shell_correction(atom, terms_at, temperature) if with_shells else (0.0, 0.0, 0.0)
@@ -170,19 +143,3 @@ def core_of(atom: AverageAtom, radius: float, terms_at: TermsAt, temperature: fl
         float(atom.density[-1]),
         soft.peak_density,
     )
-
-
-def cold_energy(counts: Mapping[str, float], volume: float) -> float:
-    """The mean energy of Kohn-Sham average atoms in this volume, nearly at 0 K.
-
-    It stands for the solid before a shock.
-    """
-
-    def terms_at(temperature: float) -> list[Term]:
-        return make_terms(("tfvw",), ("lda",), FunctionalInput({"vw_weight": 0.2}, temperature=temperature))
-
-    total = 0.0
-    for name, atom in solve_mixture(counts, volume, terms_at, _COLD).items():
-        energy, entropy, _ = shell_correction(atom, terms_at, _COLD)
-        total += counts[name] * (atom.free_energy + energy + _COLD * (atom.entropy + entropy))
-    return total / sum(counts.values())

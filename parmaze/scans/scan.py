@@ -5,7 +5,7 @@ from typing import Any
 
 from ase.formula import Formula
 
-from parmaze.atom.plasma import cold_energy
+from parmaze.atom.cold_solid import cold_energy
 from parmaze.errors import InputError
 from parmaze.input.load import Source, load_document
 from parmaze.io.folder import read_summary

@@ -9,9 +9,11 @@ import pytest
 from ase.data import atomic_numbers
 from support.systems import SHARED, needs_shared
 
+from parmaze.atom.cold_solid import cold_energy
 from parmaze.atom.kohn_sham import solve_shells
 from parmaze.atom.orbital_free import solve_atom
-from parmaze.atom.plasma import cold_energy, shell_correction, softening_radii, solve_mixture, sphere_radius
+from parmaze.atom.plasma import softening_radii, solve_mixture, sphere_radius
+from parmaze.atom.shells import shell_correction
 from parmaze.functionals.catalogue import make_terms
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.input.schema import PseudopotentialEntry
