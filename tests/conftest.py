@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from support.potentials import ALUMINIUM, MAGNESIUM
+from support.programs import why_unusable
 
 from parmaze.cli.main import main
 from parmaze.parallel.libraries import require_libraries
@@ -43,6 +44,12 @@ def pytest_addoption(parser):
     parser.addoption("--all-libxc", action="store_true", help="run every LDA and GGA of libxc")
     parser.addoption("--many-ranks", action="store_true", help="also run on 8, 16 and 32 ranks")
     parser.addoption("--quick-kills", type=int, default=30, help="how many forks of a run on one rank are killed")
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if reason := why_unusable(*mark.args):
+            pytest.skip(reason)
 
 
 @pytest.fixture(scope="session", autouse=True)

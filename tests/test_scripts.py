@@ -4,7 +4,6 @@ import csv
 import json
 import os
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -139,7 +138,7 @@ def test_pbs_jobs_get_the_users_environment():
     assert all("\n#PBS -V\n" in text for text in jobs)
 
 
-@pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
+@pytest.mark.needs("shellcheck")
 def test_shell_scripts():
     scripts = [*ROOT.glob("jobs/**/*.sh"), ROOT / ".ci" / "run"]
     done = subprocess.run(["shellcheck", "-x", *scripts], cwd=ROOT, capture_output=True, text=True, check=False)

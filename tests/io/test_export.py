@@ -84,7 +84,8 @@ def test_mdanalysis_gets_distances_speeds_and_times(cli, run, tmp_path, ending, 
 
 @pytest.mark.parametrize("ending", ["xyz", "lammpstrj", "nc"])
 def test_ovito_gets_the_distances(cli, run, tmp_path, ending):
-    pipeline = pytest.importorskip("ovito.io").import_file(str(exported(cli, run, tmp_path, ending)))
+    ovito = pytest.importorskip("ovito.io", exc_type=ImportError)  # Without OpenGL it is installed, and fails.
+    pipeline = ovito.import_file(str(exported(cli, run, tmp_path, ending)))
     for ours, data in zip(run[1], pipeline.frames, strict=True):
         theirs = ase.Atoms("H4", data.particles.positions[...], cell=data.cell[...][:, :3].T, pbc=True)
         np.testing.assert_allclose(distances(theirs), distances(ours), atol=2e-6)
@@ -186,7 +187,7 @@ def test_a_table_without_the_electrons_temperature_gets_it_from_the_input(cli, h
     assert temperatures == pytest.approx([4000, 6000, 8000])
 
 
-@pytest.mark.skipif(not shutil.which("lmp"), reason="LAMMPS is not installed")
+@pytest.mark.needs("lmp")
 @pytest.mark.parametrize(("which", "region"), [("hot_run", "block 0 4 0 4 0 4"), ("run", "prism 0 4 0 4 0 4 0 0 0")])
 def test_lammps_reruns_the_dump(cli, request, tmp_path, which, region):
     folder, frames = request.getfixturevalue(which)

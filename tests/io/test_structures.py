@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import os
-import shutil
 import subprocess
 from contextlib import suppress
 
@@ -110,7 +109,7 @@ def test_a_cif_gets_its_symmetry_from_any_source(tmp_path, symmetry, count):
         load(tmp_path, f"data_a\n{CELL}{symmetry}\n{SITES}Al1 0 0 0 0.5\n")
 
 
-@pytest.mark.skipif(not shutil.which("lmp"), reason="LAMMPS is not installed")
+@pytest.mark.needs("lmp")
 @pytest.mark.parametrize("style", ["atomic", "charge", "full"])
 @pytest.mark.parametrize(
     ("name", "angstrom", "mass"),

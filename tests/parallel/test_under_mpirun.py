@@ -108,6 +108,7 @@ def test_the_shell_of_an_interactive_slurm_job_is_one_rank(sodium):
 OPEN_MPI = shutil.which("mpirun.openmpi"), next(Path("/usr/lib").glob("*/libmpi.so.40"), None)
 
 
+@pytest.mark.needs("mpirun.openmpi")
 @pytest.mark.skipif(not all(OPEN_MPI), reason="Debian's Open MPI is not installed")
 @pytest.mark.parametrize("exchange", ["auto", pytest.param("streamed", marks=pytest.mark.slow)])
 def test_open_mpi_without_shared_windows(sodium, cli, exchange):

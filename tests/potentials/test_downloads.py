@@ -4,7 +4,6 @@ import errno
 import hashlib
 import os
 import re
-import shutil
 import socket
 import ssl
 import subprocess
@@ -145,7 +144,7 @@ def test_a_silent_server_is_named(server, cli, monkeypatch):
     assert "silent for 0.1 s" in cli.refuses("potentials", "fetch", "blps", "Al")
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+@pytest.mark.needs("openssl")
 def test_an_untrusted_certificate_is_named_and_the_advice_works(server, cli, monkeypatch):
     request = "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out site.pem -subj /CN=test"
     subprocess.run(

@@ -1,8 +1,5 @@
 """Quantum ESPRESSO and ABINIT on the model potential of aluminium, in the working folder."""
 
-import os
-import shutil
-import subprocess
 from pathlib import Path
 
 import ase.io
@@ -12,17 +9,10 @@ from ase.units import Bohr
 
 from parmaze.potentials.write_upf import upf_text
 from support.potentials import ALUMINIUM
+from support.programs import run
 
-needed = pytest.mark.skipif(not shutil.which("pw.x"), reason="Quantum ESPRESSO is not installed")
-abinit_needed = pytest.mark.skipif(not shutil.which("abinit"), reason="ABINIT is not installed")
-
-
-def _run(*words, typed=""):
-    """Debian's programs have an MPI of their own, which must not see the variables of ours."""
-    variables = {"PATH": "/usr/bin:/bin:" + os.environ["PATH"], "OMP_NUM_THREADS": "1", "HOME": os.getcwd()}
-    done = subprocess.run(words, input=typed, capture_output=True, text=True, env=variables, timeout=280)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    return done.stdout
+needed = pytest.mark.needs("pw.x")
+abinit_needed = pytest.mark.needs("abinit")
 
 
 def run_pw(atoms):
@@ -32,14 +22,14 @@ def run_pw(atoms):
     keys |= {"tprnfor": True, "tstress": True, "pseudo_dir": ".", "outdir": "."}
     options = {"pseudopotentials": {"Al": "Al.upf"}, "kpts": (4, 4, 4), "koffset": (1, 1, 1)}
     ase.io.write("pw.in", atoms, "espresso-in", input_data=keys, parallel=False, **options)
-    Path("pw.out").write_text(_run("pw.x", "-in", "pw.in"))
+    Path("pw.out").write_text(run("pw.x", "-in", "pw.in"))
     return Path("pw.out")
 
 
 def espresso_cube(atoms):
     """Its density, and the Hartree energy that it found, in Ha."""
     hartree = float(run_pw(atoms).read_text().split("hartree contribution")[1].split()[1]) / 2
-    _run("pp.x", typed="&inputpp outdir='.', plot_num=0 /\n&plot iflag=3, output_format=6, fileout='n.cube' /\n")
+    run("pp.x", typed="&inputpp outdir='.', plot_num=0 /\n&plot iflag=3, output_format=6, fileout='n.cube' /\n")
     return Path("n.cube"), hartree
 
 
@@ -52,7 +42,7 @@ def abinit_cube(atoms):
         f'pseudos "Al.psp8"\nntypat 1 znucl 13 natom {len(atoms)} typat *1 ixc 2 ecut 6 occopt 7 tsmear 0.03\n'
         f"ngkpt 2 2 2 chksymbreak 0 chkprim 0 toldfe 1e-8 nstep 30 prtwf 0\nrprim {cell}\nxred {fractions}\n"
     )
-    _run("abinit", "a.abi")
+    run("abinit", "a.abi")
     hartree = float(Path("a.abo").read_text().split("\nhartree ")[1].split()[1])
-    _run("cut3d", typed="ao_DEN\n14\nn.cube\n0\n")
+    run("cut3d", typed="ao_DEN\n14\nn.cube\n0\n")
     return Path("n.cube"), hartree

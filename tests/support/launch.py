@@ -15,7 +15,12 @@ import psutil
 from parmaze.io.table import read_table
 
 # Open MPI's leave to oversubscribe, and to run in a container. MPICH needs none.
-_OPEN_MPI = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OMPI_MCA_rmaps_base_oversubscribe")
+OPEN_MPI_PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 def command(ranks):
@@ -26,9 +31,9 @@ def command(ranks):
 
 def start(ranks, *arguments, environment=None, launcher=None, **options):
     """`launcher` stands in for plain mpirun."""
-    variables = os.environ | dict.fromkeys(_OPEN_MPI, "1") | {"OMP_NUM_THREADS": "1"}
+    variables = os.environ | OPEN_MPI_PERMISSIONS | {"OMP_NUM_THREADS": "1"}
     variables |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # A rank of MPICH that has waited long leaves its core.
-    variables |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"} | (environment or {})
+    variables |= environment or {}
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     words = [*launcher, *command(ranks)[1:]] if launcher else command(ranks)
     return subprocess.Popen([*words, *map(str, arguments)], env=variables, text=True, **pipes | options)
