@@ -32,6 +32,7 @@ from parmaze.setup.regions import inside, region_warning
 from parmaze.setup.restart_checks import Start, check_resumable, newest_checkpoint, start_of
 from parmaze.setup.sample import Sample, sample_of
 from parmaze.setup.system import LocalAtoms, Supercell, System
+from parmaze.setup.time_checks import check_times, time_warnings
 from parmaze.setup.timetable import Timetable, forecast, steps_between_frames
 from parmaze.setup.tuning import Tuning, stage_temperatures, tune
 from parmaze.setup.warnings import average_atom_warnings, dynamics_warnings, model_warnings, resonance_warnings
@@ -206,6 +207,8 @@ def plan_from(comm: Communicator, settings: Settings, survey: Survey, purpose: s
     """The second half of planning. The purpose is "run", "relax", "energy" or "calculator". Collective."""
     system, ranks, command = survey.system, ranks or comm.size, "energy" if purpose == "calculator" else purpose
     settings = replace(settings, functional=survey.functional, grid=replace(settings.grid, cutoff=survey.grid.cutoff))
+    if purpose == "run":
+        check_times(settings, survey.stored.get("input", {}))
     terms_at = comm.on_each(lambda: choose_terms(settings, system, survey.potentials))
     if settings.average_atoms:
         check_average_atoms(settings, system.counts, terms_at, system.vacuum)
@@ -227,6 +230,7 @@ def plan_from(comm: Communicator, settings: Settings, survey: Survey, purpose: s
     warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, untuned))
     warnings += comm.from_root(lambda: list(external.warnings(model.shape))) if external else []
     warnings += dynamics_warnings(settings, system, model) if purpose == "run" else []
+    warnings += time_warnings(settings, system, untuned, tuning, timetable) if moving else []
     warnings += [tuning.warning] if tuning and tuning.warning and not survey.stored else []
     warnings += average_atom_warnings(settings, system, tuning) if tuning and tuning.cores else []
     warnings += resonance_warnings(settings, system, timetable, tuning) if tuning and moving else []

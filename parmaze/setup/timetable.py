@@ -99,7 +99,7 @@ def chosen_times(settings: Settings, stage: Stage, tuning: Tuning, motion: Motio
         )
         timestep = min([_rounded(by_substeps), *limits])
         if stage.duration:
-            timestep = stage.duration / math.ceil(stage.duration / timestep - 1e-9)
+            timestep = stage.duration / max(math.ceil(stage.duration / timestep - 1e-9), 1)
     if substeps == "auto":
         substeps = 1 if timestep <= substep / _SUBSTEP else min(math.ceil(timestep / substep), _MOST_SUBSTEPS)
     defaults = {
