@@ -66,7 +66,7 @@ def states(options: argparse.Namespace) -> Iterator[Row]:
             "pressure %": 100 * (row["pressure_GPa"] / pressure - 1),
             "error %": 100 * (row["pressure_GPa_error"] or np.nan) / pressure,
             "energy Ha": row["energy_eV_per_atom"] * len(Formula(state[0])) / Hartree - energy,
-            "height Ha": energy - float(known["cold_solid_Ha_per_formula"]),
+            "height Ha": energy - float(known.get("cold_solid_Ha_per_formula", "nan")),
             **_cost(summary),
         }
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from parmaze.atom.plasma import solve_mixture
-from parmaze.atom.shells import shell_correction
+from parmaze.atom.shells import shell_corrections
 from parmaze.functionals.catalogue import make_terms
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.term_types import Term
@@ -21,8 +21,8 @@ def cold_energy(counts: Mapping[str, float], volume: float) -> float:
     def terms_at(temperature: float) -> list[Term]:
         return make_terms(("tfvw",), ("lda",), FunctionalInput({"vw_weight": 0.2}, temperature=temperature))
 
-    total = 0.0
-    for name, atom in solve_mixture(counts, volume, terms_at, _COLD).items():
-        energy, entropy, _ = shell_correction(atom, terms_at, _COLD)
+    total, atoms = 0.0, solve_mixture(counts, volume, terms_at, _COLD)
+    for name, (energy, entropy, _) in shell_corrections(atoms, counts, terms_at, _COLD).items():
+        atom = atoms[name]
         total += counts[name] * (atom.free_energy + energy + _COLD * (atom.entropy + entropy))
     return total / sum(counts.values())

@@ -32,6 +32,8 @@ _BOX = 4.0
 # have a Fermi wave number of 8.7/R.
 _SWITCH = 10.0, 15.0
 _DEGREE = 6
+# In R/Z: the mesh's first point.
+_FIRST_POINT = 3e-4
 # The knots' largest spacing in R, which is a third of the shortest wavelength, their growth, and the first in 1/Z.
 _WIDEST, _GROWTH, _FIRST_KNOT = 0.13, 1.35, 0.15
 # States with a smaller occupation times weight are empty, and so are all those of higher l.
@@ -151,7 +153,7 @@ def solve_shells(
     charge: int, radius: float, xc_at: TermsAt, temperature: float, near: AverageAtom | ShellAtom
 ) -> ShellAtom:
     """Self-consistently, from the density of a similar atom. `xc_at` gives exchange and correlation alone."""
-    mesh, xc = Mesh.logarithmic(1e-3 / charge, radius), xc_at(temperature)
+    mesh, xc = Mesh.logarithmic(_FIRST_POINT / charge, radius), xc_at(temperature)
     basis, nuclear, mu = _Basis(charge, mesh), -charge * mesh.inverse_r, math.inf
     n = np.interp(np.maximum(mesh.r, 0.3 / charge), near.mesh.r, near.density)
     inputs, residuals = [_screening(mesh, xc, n * charge / mesh.integral(n))], list[Array]()

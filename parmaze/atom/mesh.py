@@ -29,9 +29,13 @@ class Mesh:
 
     @classmethod
     def logarithmic(cls, first: float, radius: float) -> "Mesh":
-        """r = a ln(1 + eˣ) for even x, which is logarithmic inside and even outside."""
+        """r = a ln(1 + eˣ) for even x, which is logarithmic inside and even outside.
+
+        The `first` point is a fraction of the radius. So spheres of all sizes have the same number of points, and an
+        energy has no steps as the sphere grows.
+        """
         scale = _EVEN_FROM * radius
-        start, end = math.log(first / scale), math.log(math.expm1(1 / _EVEN_FROM))
+        start, end = math.log(first / _EVEN_FROM), math.log(math.expm1(1 / _EVEN_FROM))
         return cls(scale * np.logaddexp(0, np.linspace(start, end, math.ceil((end - start) / _STEP))))
 
     def integral(self, field: Array) -> float:

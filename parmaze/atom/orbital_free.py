@@ -21,8 +21,8 @@ from parmaze.numerics.arrays import Array
 TermsAt = Callable[[float], Sequence[Term]]
 """From the electrons' k_B T."""
 
-# In 1/Z: the mesh's first point. Without von Weizsäcker's term the density diverges there, as r^(−3/2).
-_FIRST_POINT, _FIRST_POINT_WITH_CUSP = 1e-11, 1e-4
+# In R/Z: the mesh's first point. Without von Weizsäcker's term the density diverges there, as r^(−3/2).
+_FIRST_POINT, _FIRST_POINT_WITH_CUSP = 3e-12, 3e-5
 # The largest change of ln n in one iteration, and the one at which Newton's method has converged.
 _LONGEST_STEP, _CONVERGED, _MOST_ITERATIONS = 1.0, 1e-7, 300
 # The relative change of temperature over which the entropy is differenced.

@@ -11,7 +11,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from parmaze.atom.orbital_free import AverageAtom, TermsAt, solve_atom
-from parmaze.atom.shells import shell_correction
+from parmaze.atom.shells import ShellCorrection
 from parmaze.atom.softening import soften
 from parmaze.errors import RunError
 from parmaze.numerics.arrays import Array
@@ -38,7 +38,7 @@ class Core(NamedTuple):
     shell_energy: float
     shell_entropy: float
     shell_work: float
-    """The Kohn-Sham atom's free energy, entropy and pressure times volume, less the orbital-free one's."""
+    """The free energy of the shell correction, its entropy, and its share of the pressure times the volume."""
     ionisation: float
     edge_density: float
     peak_density: float
@@ -127,18 +127,16 @@ def softening_radii(
     return radii
 
 
-def core_of(atom: AverageAtom, radius: float, terms_at: TermsAt, temperature: float, with_shells: bool) -> Core:
+def core_of(atom: AverageAtom, radius: float, terms_at: TermsAt, temperature: float, shells: ShellCorrection) -> Core:
     soft = soften(atom, radius, terms_at, temperature)
-    energy, entropy, pressure = shell_correction(atom, terms_at, temperature) if with_shells else (0.0, 0.0, 0.0)
-    work = pressure * float(atom.mesh.volumes.sum())
     return Core(
         radius,
         soft.potential.tolist(),
         soft.core_energy,
         soft.core_entropy,
-        energy,
-        entropy,
-        work,
+        shells.energy,
+        shells.entropy,
+        shells.work,
         atom.ionisation,
         float(atom.density[-1]),
         soft.peak_density,

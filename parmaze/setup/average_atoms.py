@@ -8,6 +8,7 @@ from ase.data import atomic_numbers
 
 from parmaze.atom.orbital_free import AverageAtom, TermsAt
 from parmaze.atom.plasma import Core, core_of, softening_radii, solve_mixture
+from parmaze.atom.shells import ShellCorrection, shell_corrections
 from parmaze.errors import InputError, RunError
 from parmaze.functionals.term_types import is_nonlocal
 from parmaze.input.schema import Settings
@@ -52,6 +53,9 @@ def make_atoms(
     cores = {}
     try:
         atoms = solve_mixture(counts, volume, terms_at, temperature)
+        shells = dict.fromkeys(atoms, ShellCorrection(0.0, 0.0, 0.0))
+        if settings.functional.shell_correction is not False:
+            shells = shell_corrections(atoms, counts, terms_at, temperature)
         for name, automatic in softening_radii(atoms, counts, volume, temperature).items():
             atom, radius = atoms[name], settings.pseudopotentials[name].radius or automatic
             if radius > _LARGEST_RADIUS * atom.mesh.radius:
@@ -60,10 +64,7 @@ def make_atoms(
                     f"{_LARGEST_RADIUS * atom.mesh.radius / ANGSTROM:.3g} Å, "
                     "to lie well inside the atom's sphere"
                 )
-            cores[name] = (
-                atom,
-                core_of(atom, radius, terms_at, temperature, settings.functional.shell_correction is not False),
-            )
+            cores[name] = atom, core_of(atom, radius, terms_at, temperature, shells[name])
     except RunError as error:
         raise NoAverageAtom(
             f"there is no average atom of {'-'.join(counts)} at {temperature / EV:.3g} eV and this density: {error}. "

@@ -13,7 +13,7 @@ from parmaze.atom.cold_solid import cold_energy
 from parmaze.atom.kohn_sham import solve_shells
 from parmaze.atom.orbital_free import solve_atom
 from parmaze.atom.plasma import softening_radii, solve_mixture, sphere_radius
-from parmaze.atom.shells import shell_correction
+from parmaze.atom.shells import shell_corrections
 from parmaze.functionals.catalogue import make_terms
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.input.schema import PseudopotentialEntry
@@ -92,11 +92,30 @@ def test_shells_vanish_in_a_stripped_atom():
     assert shells.free_energy == pytest.approx(smooth.free_energy, rel=5e-4)
 
 
-def test_the_shells_of_cold_dense_matter_have_the_entropy_that_is_their_slope():
-    """Both temperatures are below the lowest at which the shells are solved."""
+def shells_of(counts, volume, heat):
+    """The free energy, the entropy and the pressure of the whole mixture's shell correction."""
     own = terms()
-    cooler, warmer = (shell_correction(solve_atom(6, 0.8, own, heat), own, heat) for heat in (0.05, 0.1))
-    assert (cooler[0] - warmer[0]) / 0.05 == pytest.approx(warmer[1], rel=0.05)
+    found = shell_corrections(solve_mixture(counts, volume, own, heat), counts, own, heat)
+    return sum(count * np.array(found[name]) for name, count in counts.items()) / [1, 1, volume]
+
+
+@pytest.mark.parametrize(
+    ("counts", "volume", "heat"),
+    [
+        ({"C": 1}, 2.1, 0.1),  # Far below the lowest temperature at which the shells are solved.
+        pytest.param({"Mg": 1}, 5.3, 0.55, marks=pytest.mark.slow),  # Near it.
+        pytest.param({"W": 1}, 108.0, 0.3, marks=pytest.mark.slow),
+        pytest.param({"H": 2, "Si": 1}, 100.0, 0.4, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_the_shell_correction_is_one_free_energy_and_obeys_maxwells_relation(counts, volume, heat):
+    _, entropy, pressure = shells_of(counts, volume, heat)
+    by_volume = (shells_of(counts, 1.01 * volume, heat) - shells_of(counts, 0.99 * volume, heat)) / (0.02 * volume)
+    by_heat = (shells_of(counts, volume, 1.01 * heat) - shells_of(counts, volume, 0.99 * heat)) / (0.02 * heat)
+    assert -by_volume[0] == pytest.approx(pressure, rel=5e-3)
+    assert -by_heat[0] == pytest.approx(entropy, rel=5e-3)
+    assert by_volume[1] == pytest.approx(by_heat[2], rel=1e-2)
 
 
 def test_a_mixtures_spheres_fill_it_at_one_pressure():
