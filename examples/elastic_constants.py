@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from parmaze import Parmaze
 
-functional = {"kinetic": "xwm", "xc": "pbe"}
+functional = {"kinetic": "xwm", "kernel": "smooth", "xc": "pbe"}
 with Parmaze(pseudopotentials={"Al": sys.argv[1]}, functional=functional, grid={"shape": 21}) as calculator:
     a = brentq(lambda a: calculator.get_stress(bulk("Al", a=a))[0], 3.6, 4.4, xtol=1e-6)
     # ε_xx and the engineering shear γ_yz at once: in a cubic crystal they give different components.

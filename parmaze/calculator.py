@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.threads import single_threaded
 from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.setup.choose_functional import is_strained, strain_warnings
 from parmaze.setup.plan import make_survey, plan_from
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.tasks.given_density import (
@@ -84,6 +86,7 @@ class Parmaze(SurfaceCalculator):
         self._key: object = None
         self._external: Any = None
         self._external_cell: Array | None = None
+        self._last: Atoms | None = None
         super().__init__(None)
         sections = {"pseudopotentials": pseudopotentials, "functional": functional, "grid": grid, "solver": solver}
         self.set(**sections, accuracy=accuracy, external_potential=external_potential)
@@ -147,6 +150,9 @@ class Parmaze(SurfaceCalculator):
         survey = make_survey(comm, settings, self._checked(atoms), known=self._potentials)
         self._potentials = survey.potentials | self._potentials
         self._warn_once(survey.warnings)
+        if self._last is not None and is_strained(settings, self._last, atoms):
+            self._warn_once(strain_warnings(replace(settings, functional=survey.functional)))
+        self._last = atoms
         own_volume = survey.system.volume if settings.average_atoms else None  # They belong to one density.
         key = atoms.numbers.tobytes(), survey.grid.shape, survey.system.vacuum, survey.functional, own_volume
         if self._surface is None or key != self._key:

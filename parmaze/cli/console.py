@@ -127,8 +127,8 @@ def _functional(settings: Settings) -> str:
     if settings.average_atoms and "functional.kinetic" not in settings.given:
         return f"{text}, with vw_weight = {weight:g}: the default for average atoms"
     if settings.accuracy.level and "functional.kinetic" not in settings.given:
-        return f"{text}: {settings.kinetic[0]} is the level's choice for this matter"
-    return text
+        text += f": {settings.kinetic[0]} is the level's choice for this matter"
+    return f"{text}; the kernel is {settings.functional.kernel}" if settings.functional.kernel else text
 
 
 def header(plan: Plan, command: str) -> str:

@@ -47,10 +47,13 @@ def convolution_strain(at: Accumulator, term: Convolution) -> Array:
     """dE/dε through |G| and the mean density."""
     mean = at.mean_density
     energy, by_wave_vectors = convolution_energy(at, term, mean)
+    a, b = (at.fields[power] for power in term.powers)
+    if term.stress_kernel:
+        _, by_wave_vectors = strained_overlap(at.grid, a, term.stress_kernel(mean), b)
+        by_wave_vectors /= 2
     kernel, (amplitude, argument) = term.kernel(mean), kernel_growth(term, mean)
     by_density = amplitude * energy - argument * np.trace(by_wave_vectors) / 2
     if term.kernel(mean * math.exp(_STEP)).profile is not kernel.profile:  # As with hot electrons.
-        a, b = (at.fields[power] for power in term.powers)
         for sign in (1, -1):
             other = kernel._replace(profile=term.kernel(mean * math.exp(sign * _STEP)).profile)
             by_density += sign * strained_overlap(at.grid, a, other, b)[0] / (4 * _STEP)

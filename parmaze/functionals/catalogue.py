@@ -13,6 +13,7 @@ from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Para
 from parmaze.functionals.libxc import is_thermal, libxc_term
 from parmaze.functionals.luo_karasiev_trickey import LKT
 from parmaze.functionals.mi_genova_pavanello import MGP
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import Term
 from parmaze.functionals.thomas_fermi import TFVW
 from parmaze.functionals.vt84f import VT84F
@@ -63,7 +64,7 @@ def _check(kinetic: Sequence[str], xc: Sequence[str], given: FunctionalInput) ->
             raise InputError(f"functional.{key}: a list must hold different libxc names, and nothing else")
     for key, declarations in declared_parameters().items():
         users = [name for names in declarations.values() for name in names]
-        if given.values.get(key) is not None and users and kinetic[0] not in users:
+        if given.values.get(key) is not None and users and kinetic[0] not in users and key != KERNEL.name:
             raise InputError(f"functional.{key} is a parameter of {', '.join(users)}, not of {' + '.join(kinetic)}")
 
 

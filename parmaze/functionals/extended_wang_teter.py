@@ -9,6 +9,7 @@ in place of the cell's mean.
 """
 
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import NONLOCAL, FunctionOfIntegrals, Term
 from parmaze.functionals.thomas_fermi import TF_WEIGHT, thomas_fermi
 from parmaze.functionals.wang_teter import ALPHA, BETA, wang_teter
@@ -24,4 +25,4 @@ def _terms(given: FunctionalInput) -> list[Term]:
     return [thomas_fermi(given), term]
 
 
-EXT_WT = KineticFunctional(_terms, (TF_WEIGHT, ALPHA, BETA))
+EXT_WT = KineticFunctional(_terms, (TF_WEIGHT, ALPHA, BETA, KERNEL))

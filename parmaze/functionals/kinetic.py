@@ -48,3 +48,6 @@ class KineticFunctional(NamedTuple):
     warning: Callable[[FunctionalInput], str | None] = lambda _: None
     """What would spoil its results."""
     dynamics_warning: Callable[[FunctionalInput], str | None] = lambda _: None
+    """What would spoil its dynamics."""
+    strain_warning: Callable[[FunctionalInput], str | None] = lambda _: None
+    """What would spoil its results in a cell that changes its shape."""

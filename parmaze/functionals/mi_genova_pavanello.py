@@ -14,6 +14,7 @@ import numpy as np
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, mean_density_warning, scaled_convolution
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import NONLOCAL, Convolution, Power, Term
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.numerics.arrays import Array, inverse_square
@@ -64,4 +65,4 @@ def _warning(given: FunctionalInput) -> str | None:
     )
 
 
-MGP = KineticFunctional(_terms, (TF_WEIGHT, A, B, REFERENCE), warning=_warning)
+MGP = KineticFunctional(_terms, (TF_WEIGHT, A, B, REFERENCE, KERNEL), warning=_warning)

@@ -13,6 +13,7 @@ from parmaze.functionals.fermi_gas import reduced_temperature
 from parmaze.functionals.hot_lindhard import hot_remainder
 from parmaze.functionals.kinetic import FunctionalInput, Parameter
 from parmaze.functionals.lindhard import remainder
+from parmaze.functionals.smooth_kernel import chosen_form
 from parmaze.functionals.temperature_nodes import KERNEL_SPACING, nodes_around
 from parmaze.functionals.term_types import NONLOCAL, Convolution, Power, fermi_wave_number
 from parmaze.functionals.thomas_fermi import TF_WEIGHT
@@ -57,7 +58,7 @@ def scaled_convolution(
     def kernel(mean: float) -> Kernel:
         n = given[REFERENCE] or mean
         degree = 5 / 3 - powers[0].exponent - powers[1].exponent
-        return Kernel(profile(n), factor * n**degree, 2 * fermi_wave_number(n))
+        return Kernel(chosen_form(given, profile(n)), factor * n**degree, 2 * fermi_wave_number(n))
 
     return Convolution(NONLOCAL, powers, kernel)
 

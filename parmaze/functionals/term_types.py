@@ -81,6 +81,8 @@ class Convolution(Term):
     powers: tuple[Power, Power]
     kernel: Callable[[float], Kernel]
     """From the cell's mean density."""
+    stress_kernel: Callable[[float], Kernel] | None = None
+    """If the kernel's slope is singular, a smooth kernel whose slope the stress takes in its place."""
 
     def uniform_hessian(self, q: Array, n: float) -> Array:
         a, b = (power.exponent for power in self.powers)

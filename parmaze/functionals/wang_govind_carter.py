@@ -17,6 +17,7 @@ from parmaze.functionals.kernel_ode import solve_kernel_ode
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, scaled_convolution, vacuum_damping
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import Power, Term
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.numerics.arrays import Array
@@ -64,5 +65,5 @@ def _terms(given: FunctionalInput) -> list[Term]:
 
 
 WGC = KineticFunctional(
-    _terms, (TF_WEIGHT, ALPHA, BETA, GAMMA, REFERENCE), survives_vacuum=lambda given: bool(given[REFERENCE])
+    _terms, (TF_WEIGHT, ALPHA, BETA, GAMMA, REFERENCE, KERNEL), survives_vacuum=lambda given: bool(given[REFERENCE])
 )

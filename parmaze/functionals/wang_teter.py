@@ -11,6 +11,7 @@ n₀ is the reference density, and G(x) is from `response.py`. The uniform gas t
 
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
 from parmaze.functionals.response import REFERENCE, mean_density_warning, response, scaled_convolution, vacuum_damping
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import Convolution, Power
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.values.types import Flag, Number
@@ -27,19 +28,19 @@ def wang_teter(given: FunctionalInput, alpha: float, beta: float) -> Convolution
 
 WT = KineticFunctional(
     lambda given: [thomas_fermi(given), wang_teter(given, given[ALPHA], given[BETA])],
-    (TF_WEIGHT, ALPHA, BETA, REFERENCE, DAMPING),
+    (TF_WEIGHT, ALPHA, BETA, REFERENCE, DAMPING, KERNEL),
     hot=True,
     warning=mean_density_warning,
 )
 PERROT = KineticFunctional(
     lambda given: [thomas_fermi(given), wang_teter(given, 1.0, 1.0)],
-    (TF_WEIGHT, REFERENCE),
+    (TF_WEIGHT, REFERENCE, KERNEL),
     hot=True,
     warning=mean_density_warning,
 )
 # A kernel on √n drives it through zero in vacuum.
 SM = KineticFunctional(
     lambda given: [thomas_fermi(given), wang_teter(given, 0.5, 0.5)],
-    (TF_WEIGHT, REFERENCE),
+    (TF_WEIGHT, REFERENCE, KERNEL),
     survives_vacuum=lambda _: False,
 )

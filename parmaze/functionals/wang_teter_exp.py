@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.response import REFERENCE, mean_density_warning
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import NONLOCAL, FunctionOfIntegrals, Term
 from parmaze.functionals.thomas_fermi import C_TF, thomas_fermi
 from parmaze.functionals.wang_teter import ALPHA, BETA, wang_teter
@@ -25,4 +26,4 @@ def _terms(given: FunctionalInput) -> list[Term]:
     return [thomas_fermi(given), FunctionOfIntegrals(NONLOCAL, (5 / 3,), convolution, _beyond_thomas_fermi)]
 
 
-WT_EXP = KineticFunctional(_terms, (ALPHA, BETA, REFERENCE), warning=mean_density_warning)
+WT_EXP = KineticFunctional(_terms, (ALPHA, BETA, REFERENCE, KERNEL), warning=mean_density_warning)

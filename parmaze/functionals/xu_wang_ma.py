@@ -6,11 +6,14 @@ density.
 
 ⟨f|w|g⟩ is ∫∫ f(r) w(r − r′) g(r′), G is from `response.py`, and n₀ is the reference density. As in ABACUS, c takes the
 cell's mean density n̄ even where n₀ is given.
+
+w₁ diverges as a logarithm at q = 2k_F, so a wave vector near there can have any stress at all. `smooth_kernel.py`
+rounds that off. Where `functional.kernel` stays unset, the energy and the forces have the published kernel, and the
+stress takes the slope of the smooth one.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from parmaze.functionals.hot_lindhard import hot_remainder
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, mean_density_warning, response_at_node, response_profile
+from parmaze.functionals.smooth_kernel import KERNEL, smoothed
 from parmaze.functionals.temperature_nodes import KERNEL_SPACING, nodes_around
 from parmaze.functionals.term_types import NONLOCAL, Convolution, Power, Term, fermi_wave_number
 from parmaze.functionals.thomas_fermi import TF_WEIGHT, thomas_fermi
@@ -50,16 +54,39 @@ def _profiles(weight: float, t: float) -> tuple[Profile, Profile]:
 def _terms(given: FunctionalInput) -> list[Term]:
     a = 5 / 6 + given[KAPPA]
 
-    def kernel(index: int) -> Callable[[float], Kernel]:
-        def at(mean: float) -> Kernel:
-            n = given[REFERENCE] or mean
-            c = math.pi**2 / (fermi_wave_number(1.0) * mean ** (2 * given[KAPPA]))
-            profile = _profiles(given[TF_WEIGHT], reduced_temperature(n, given.temperature))[index]
-            return Kernel(profile, c / (a * (a + 1) * n if index else a * a), 2 * fermi_wave_number(n))
+    def kernel(index: int, smooth: bool, mean: float) -> Kernel:
+        n = given[REFERENCE] or mean
+        c = math.pi**2 / (fermi_wave_number(1.0) * mean ** (2 * given[KAPPA]))
+        profile = _profiles(given[TF_WEIGHT], reduced_temperature(n, given.temperature))[index]
+        amplitude = c / (a * (a + 1) * n if index else a * a)
+        return Kernel(smoothed(profile) if smooth else profile, amplitude, 2 * fermi_wave_number(n))
 
-        return at
+    def convolution(index: int) -> Convolution:
+        for_energy = partial(kernel, index, given[KERNEL] == "smooth")
+        for_stress = partial(kernel, index, True) if given[KERNEL] is None else None
+        return Convolution(NONLOCAL, (Power(a), Power(a + index)), for_energy, for_stress)
 
-    return [thomas_fermi(given), *(Convolution(NONLOCAL, (Power(a), Power(a + i)), kernel(i)) for i in (0, 1))]
+    return [thomas_fermi(given), convolution(0), convolution(1)]
 
 
-XWM = KineticFunctional(_terms, (TF_WEIGHT, KAPPA, REFERENCE), hot=True, warning=mean_density_warning)
+def _warning(given: FunctionalInput) -> str | None:
+    if given[KERNEL] == "published":
+        return (
+            "xwm's published kernel diverges at 2k_F, so its stress can be off by thousands of GPa; "
+            'use functional.kernel = "smooth"'
+        )
+    return mean_density_warning(given)
+
+
+def _strain_warning(given: FunctionalInput) -> str | None:
+    if given[KERNEL] is None:
+        return (
+            "the cell is strained, and xwm's energy jumps whenever that takes a wave vector through 2k_F; "
+            'use functional.kernel = "smooth" from the start'
+        )
+    return None
+
+
+XWM = KineticFunctional(
+    _terms, (TF_WEIGHT, KAPPA, REFERENCE, KERNEL), hot=True, warning=_warning, strain_warning=_strain_warning
+)

@@ -1,4 +1,4 @@
-"""The kinetic functional of an input that leaves it to the accuracy level, and whether any can be trusted."""
+"""What an input leaves open of its kinetic functional, and whether any functional can be trusted with its matter."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,11 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.functionals.advice import best_stable, is_covalent, trust_warning
+from parmaze.functionals.catalogue import KINETIC
+from parmaze.functionals.kinetic import FunctionalInput
+from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.input.schema import Settings
+from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import Checkpoint
 from parmaze.setup.restart_checks import stored_settings
 from parmaze.setup.system import System
@@ -20,6 +24,8 @@ _UNBONDED = 5 * EV
 _SURELY_SOLID = 1200 * KELVIN
 # Bonded atoms are nearer than this multiple of their covalent radii. So many atoms are looked at.
 _BOND, _INSPECTED = 1.2, 32
+# Two cells that differ by more are taken for unrelated structures.
+_SMALL_STRAIN = 0.1
 
 
 def _is_tetrahedral(atoms: Atoms) -> bool:
@@ -35,6 +41,45 @@ def _is_tetrahedral(atoms: Atoms) -> bool:
     return bool(np.mean(np.equal(counts, 4)) >= 0.75)
 
 
+def _strains_kernel(settings: Settings) -> bool:
+    """Whether the input's barostat or relaxation changes some |G|/k_F. A change of size does so only at a fixed k_F."""
+    changes = {stage.cell for stage in settings.schedule if "pressure" in ENSEMBLES[stage.ensemble].needs}
+    harmless = {"fixed"} if settings.functional.reference_density else {"fixed", "isotropic"}
+    return bool((changes | {settings.relax.cell}) - harmless)
+
+
+def is_strained(settings: Settings, before: Atoms, now: Atoms) -> bool:
+    """Whether `now` is `before` under a small strain that changes some |G|/k_F."""
+    if not np.array_equal(before.numbers, now.numbers):
+        return False
+    stretches = np.linalg.svd(np.linalg.solve(before.cell.array, now.cell.array), compute_uv=False)
+    harmless = 1.0 if settings.functional.reference_density else stretches.mean()
+    return bool(1e-10 < np.abs(stretches - harmless).max() < _SMALL_STRAIN)
+
+
+def strain_warnings(settings: Settings) -> list[str]:
+    """What the functional has to say to a cell that is strained."""
+    kinetic = KINETIC.get(settings.kinetic[0])
+    text = kinetic.strain_warning(FunctionalInput(vars(settings.functional))) if kinetic else None
+    return [text] if text else []
+
+
+def _choose_kernel(settings: Settings, checkpoint: Checkpoint | None) -> str | None:
+    """The value of `functional.kernel`.
+
+    With no level and no strain it stays unset, so that energies match other codes'. A functional with no such kernel
+    drops it, so that one input serves a scan over functionals.
+    """
+    kinetic = KINETIC.get(settings.kinetic[0])
+    if not kinetic or KERNEL not in kinetic.parameters:
+        return None
+    if settings.functional.kernel:
+        return settings.functional.kernel
+    if checkpoint is not None:
+        return stored_settings(checkpoint).functional.kernel
+    return "smooth" if settings.accuracy.level or _strains_kernel(settings) else None
+
+
 def choose_functional(
     settings: Settings, system: System, atoms: Atoms, checkpoint: Checkpoint | None
 ) -> tuple[Any, list[str]]:
@@ -48,7 +93,9 @@ def choose_functional(
             old = stored_settings(checkpoint).functional
             chosen = {"kinetic": old.kinetic, "hc_gradient": old.hc_gradient}
         functional = replace(functional, **{key: getattr(functional, key) or value for key, value in chosen.items()})
-    if settings.average_atoms or min(electrons) > _UNBONDED:
-        return functional, []
-    kinetic = replace(settings, functional=functional).kinetic[0]
-    return functional, list(filter(None, [trust_warning(kinetic, system.counts, tetrahedral)]))
+    functional = replace(functional, kernel=_choose_kernel(replace(settings, functional=functional), checkpoint))
+    settings = replace(settings, functional=functional)
+    warnings = strain_warnings(settings) if _strains_kernel(settings) else []
+    if not settings.average_atoms and min(electrons) <= _UNBONDED:
+        warnings += filter(None, [trust_warning(settings.kinetic[0], system.counts, tetrahedral)])
+    return functional, warnings

@@ -18,6 +18,7 @@ from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.potentials.read import read_pseudopotential
+from parmaze.setup.choose_functional import strain_warnings
 from parmaze.setup.system import System
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.model import Model
@@ -115,7 +116,10 @@ def _advice(settings: Settings, system: System, terms: Sequence[Term], variable:
         odd = [name for name in (*settings.kinetic, *settings.functional.xc) if name not in KINETIC and name not in XC]
         return f"{' + '.join(odd)} may have no minimum in this system" if odd else ""
     place, hot = "in this vacuum" if system.vacuum else "near this density", any(settings.electron_temperatures)
-    return f"{kinetic} has no minimum {place}; {recommendation(system.counts, system.vacuum, hot, kinetic)}"
+    advice = f"{kinetic} has no minimum {place}; {recommendation(system.counts, system.vacuum, hot, kinetic)}"
+    if strain_warnings(settings) and not hot:
+        advice += '. If the cause is a wave vector at 2k_F, functional.kernel = "smooth" is enough'
+    return advice
 
 
 def choose_model(

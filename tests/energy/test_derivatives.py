@@ -29,6 +29,10 @@ FUNCTIONALS |= {
     for name, kinetic in KINETIC.items()
     if kinetic.hot
 }
+# Unless its kernel is named, xwm's stress is by design not the slope of its singular energy.
+FUNCTIONALS |= {name: FUNCTIONALS[name] | {"kernel": "published"} for name in ("xwm", "xwm-parameters")}
+FUNCTIONALS |= {f"smooth-{name}": FUNCTIONALS[name] | {"kernel": "smooth"} for name in ("xwm", "wgc", "ext-wt")}
+FUNCTIONALS["warm-smooth-xwm"] = {"kinetic": "xwm", "temperature": "1000 K", "kernel": "smooth"}
 every_functional = pytest.mark.parametrize("name", FUNCTIONALS)
 GRID = {"shape": [12, 11, 10]}  # Even sizes have Nyquist planes, and the directions below reach them.
 TIGHT = {"tolerance": 1e-11}
@@ -133,7 +137,8 @@ def test_a_core_density_pushes_its_ion_through_a_gga_in_vacuum(potentials):
 def test_forces_and_stress_of_a_slab(kinetic):
     slab = fcc100("Al", (1, 1, 4), a=4.03, vacuum=4, periodic=True)
     slab.rattle(0.03)
-    sections = {"functional": {"kinetic": kinetic, "reference_density": "0.027 au"}, "solver": {"tolerance": 1e-10}}
+    functional = {"kinetic": kinetic, "reference_density": "0.027 au", "kernel": "published"}
+    sections = {"functional": functional, "solver": {"tolerance": 1e-10}}
     with surface_of(slab, {"Al": "goodwin"}, grid={"cutoff": "14 Ha"}, **sections) as surface:
         assert surface.model.vacuum
         check_forces_and_stress(slab, surface, rel=1e-5)

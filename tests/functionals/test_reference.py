@@ -17,7 +17,7 @@ from scaling.dftpy_peer import dftpy_calculator
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:the table of pseudopotential")
+@pytest.mark.filterwarnings("ignore:the table of pseudopotential", "ignore:xwm's published kernel")
 @pytest.mark.parametrize("name", REFERENCE_CASES)
 @pytest.mark.slow
 def test_reference_cases(name):

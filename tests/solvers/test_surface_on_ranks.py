@@ -45,6 +45,7 @@ def assert_as_alone(atoms, potentials, steps=1, **sections):
         {"kinetic": "lkt", "xc": "pbe"},
         {"kinetic": "ext-wt"},
         {"kinetic": "xwm", "temperature": "3 eV"},
+        {"kinetic": "xwm", "kernel": "smooth"},
     ],
     ids=str,
 )
@@ -93,7 +94,7 @@ def test_every_solver(potentials, method, decomposition):
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:the table of pseudopotential")
+@pytest.mark.filterwarnings("ignore:the table of pseudopotential", "ignore:xwm's published kernel")
 @splits
 @pytest.mark.parametrize("name", REFERENCE_CASES)
 def test_reference_cases(name, decomposition):

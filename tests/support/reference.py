@@ -19,6 +19,8 @@ def check_reference_case(name, decomposition="auto"):
         for element, entry in case["pseudopotentials"].items()
     }
     functional = case.get("functional") or {key: case[key] for key in ("kinetic", "xc")}
+    if functional["kinetic"] == "xwm":  # The other codes' stress holds the slope of its singular kernel.
+        functional = functional | {"kernel": "published"}
     grid, allowed = (
         {"shape": case["shape"], "decomposition": decomposition, "planning": "estimate"},
         case["energy_tolerance_per_atom"] * len(atoms),
