@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from parmaze.integrators.state import State
 from parmaze.md.close_nuclei import CloseNuclei
+from parmaze.md.electron_lag import ElectronLag
 from parmaze.md.stages import StageRunner
 from parmaze.parallel.partition import Partition
 from parmaze.setup.geometry import strain_warning
@@ -19,16 +20,19 @@ _MISS = 0.25
 
 
 class Monitor:
-    """Watches for a cell that strains far from its grid, a thermostat that misses its target, and close nuclei."""
+    """Watches for a cell that strains far from its grid, temperatures that miss their targets, and close nuclei."""
 
     def __init__(self, plan: Plan, partition: Partition, warn: Callable[[str], None]) -> None:
         self._plan, self._warn, self._strained = plan, warn, False
         self._steps, self._reached, self._wanted = 0, 0.0, 0.0
         self._close_nuclei = CloseNuclei(partition, plan.own.numbers)
+        self._electron_lag = ElectronLag(plan.settings)
 
     def see(self, runner: StageRunner, state: State) -> None:
         integrator, tuning = runner.integrator, runner.tuner.tuning
         if tuning and tuning.cores and (warning := self._close_nuclei.warning(tuning.cores, state)):
+            self._warn(warning)
+        if warning := self._electron_lag.warning(runner, state):
             self._warn(warning)
         self._strained |= self._plan.tuning is not None and self._plan.settings.level_chooses_grid  # Its grid follows.
         if integrator.needs_stress and not self._strained and (warning := strain_warning(self._plan.cell, state.cell)):
