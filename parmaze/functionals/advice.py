@@ -1,6 +1,6 @@
 """Which kinetic functional suits which matter. It follows the manual's tables of their errors against Kohn-Sham DFT."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ase.data import chemical_symbols
@@ -8,6 +8,8 @@ from ase.data import chemical_symbols
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.kinetic import FunctionalInput
 
+# The elements that the manual sets beside Kohn-Sham DFT or path integrals: silicon as a crystal, and hydrogen when hot.
+_CHECKED = {"H", "Li", "Na", "Mg", "Al", "Si"}
 _ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar", "Br", "Kr", "I", "Xe"}
@@ -60,23 +62,33 @@ def is_covalent(elements: Collection[str]) -> bool:
     return bool(_SEMICONDUCTORS & set(elements))
 
 
-def trust_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) -> str | None:
-    """For matter that is cold enough to be bonded. `tetrahedral` is true of a semiconductor's crystal."""
-    if metals := sorted(_OPEN_D_OR_F & set(elements)):
+def _bond_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) -> tuple[str | None, set[str]]:
+    """A warning of bonds that no functional describes, or that this one does not, and the elements that it names."""
+    if metals := _OPEN_D_OR_F & set(elements):
+        names = ", ".join(sorted(metals))
+        return f"no orbital-free functional is trustworthy for {names}, since none describes d or f shells", metals
+    if tetrahedral and kinetic not in _FOR_SEMICONDUCTORS:
+        return f'{kinetic} is not trustworthy in a semiconductor; use functional.kinetic = "hc"', set()
+    if not tetrahedral and (nonmetals := _NONMETALS & set(elements)):
         return (
-            f"no orbital-free functional is trustworthy for {', '.join(metals)}, since none describes d or f shells; "
-            f"{_COMPARE}"
+            f"no orbital-free functional is trustworthy for the bonds of {', '.join(sorted(nonmetals))}: in liquid "
+            "silicon the forces are off by about half"
+        ), nonmetals
+    return None, set()
+
+
+def trust_warnings(kinetic: str, elements: Collection[str], tetrahedral: bool, bonded: bool) -> Iterator[str]:
+    """For elements with pseudopotentials. `tetrahedral` is true of a semiconductor's crystal, and `bonded` of matter
+    that is cold enough to have bonds.
+    """
+    text, named = _bond_warning(kinetic, elements, tetrahedral) if bonded else (None, set())
+    if text:
+        yield f"{text}; {_COMPARE}"
+    if unchecked := sorted(set(elements) - _CHECKED - named):
+        yield (
+            f"parmaze has not been checked for {', '.join(unchecked)}, and an unchecked potential can give the wrong "
+            f"phase, and a density that is off by half; {_COMPARE}"
         )
-    if tetrahedral and kinetic in _FOR_SEMICONDUCTORS:
-        return None
-    if tetrahedral:
-        return f'{kinetic} is not trustworthy in a semiconductor; use functional.kinetic = "hc". {_COMPARE}'
-    if nonmetals := sorted(_NONMETALS & set(elements)):
-        return (
-            f"no orbital-free functional is trustworthy for the bonds of {', '.join(nonmetals)}: in liquid silicon "
-            f"the forces are off by about half; {_COMPARE}"
-        )
-    return None
 
 
 def element_warning(kinetic: str | None, elements: Collection[str], vacuum: bool, hot: bool) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from parmaze.functionals.advice import best_stable, is_covalent, trust_warning
+from parmaze.functionals.advice import best_stable, is_covalent, trust_warnings
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
@@ -96,6 +96,6 @@ def choose_functional(
     functional = replace(functional, kernel=_choose_kernel(replace(settings, functional=functional), checkpoint))
     settings = replace(settings, functional=functional)
     warnings = strain_warnings(settings) if _strains_kernel(settings) else []
-    if not settings.average_atoms and min(electrons) <= _UNBONDED:
-        warnings += filter(None, [trust_warning(settings.kinetic[0], system.counts, tetrahedral)])
+    if not settings.average_atoms:
+        warnings += trust_warnings(settings.kinetic[0], system.counts, tetrahedral, min(electrons) <= _UNBONDED)
     return functional, warnings

@@ -1,5 +1,6 @@
 """The functional that a level chooses, the warning where none can be trusted, and the way on after a collapse."""
 
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -7,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.data import chemical_symbols
 from support import systems
 from support.launch import parmaze as launch
 from support.launch import thermo
 
+from parmaze.functionals.advice import trust_warnings
 from parmaze.input.load import load_settings
 from parmaze.parallel.communicator import Communicator
 from parmaze.setup.plan import make_survey
@@ -56,7 +59,9 @@ def test_the_choice_is_named_and_needs_a_level(sodium, cli):
         (dense_silicon(), {"kinetic": "hc"}, "bonds of Si"),
         (bulk("Si"), {"kinetic": "wt"}, 'use functional.kinetic = "hc"'),
         (bulk("Si", cubic=True), {"kinetic": "hc"}, None),
-        (bulk("GaAs", "zincblende", a=5.65), {"kinetic": "hc"}, None),
+        (bulk("GaAs", "zincblende", a=5.65), {"kinetic": "hc"}, "not been checked for As, Ga"),
+        (bulk("Sn", "fcc", a=4.8), {"kinetic": "wt"}, "not been checked for Sn"),
+        (bulk("Cu"), {"kinetic": "lkt", "temperature": "10 eV"}, "not been checked for Cu"),
         (dense_silicon(), {"kinetic": "lkt", "temperature": "10 eV"}, None),
         (systems.alloy(), {"kinetic": "wt"}, None),
     ],
@@ -64,6 +69,13 @@ def test_the_choice_is_named_and_needs_a_level(sodium, cli):
 def test_matter_that_no_functional_describes_gets_a_warning(atoms, functional, cause):
     warnings = [text for text in survey(atoms, functional=functional).warnings if "parmaze compare" in text]
     assert [cause in text for text in warnings] == ([True] if cause else [])
+
+
+def test_every_element_but_the_checked_ones_is_named_in_a_warning_at_any_temperature():
+    elements = chemical_symbols[1:104]
+    for tetrahedral, bonded in np.ndindex(2, 2):
+        named = set(re.findall(r"\w+", " ".join(trust_warnings("hc", elements, bool(tetrahedral), bool(bonded)))))
+        assert set(elements) - named == {"H", "Li", "Na", "Mg", "Al", "Si"}
 
 
 @pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.slow)])
