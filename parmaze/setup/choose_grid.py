@@ -8,12 +8,13 @@ import numpy as np
 
 from parmaze.errors import InputError
 from parmaze.fft.layout import fastest_shape, largest_wave_number, shape_for_cutoff
+from parmaze.input.levels import LEVELS
 from parmaze.input.schema import LONGEST_AXIS, Settings
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_model import choose_sums, choose_terms
 from parmaze.setup.force_error import DISORDER, PROMISED, TOLERATED, WRONG, ForceErrorEstimate, probe_radius
-from parmaze.setup.system import System
+from parmaze.setup.system import System, thinness_hint
 from parmaze.units import ANGSTROM, EV
 
 # In Hartree, the paper's.
@@ -60,27 +61,58 @@ def axis_wave_number(cell: Array, shape: Shape) -> float:
     return float(np.max(math.pi * np.array(shape) / np.linalg.norm(cell, axis=1)))
 
 
-def _check_length(cell: Array, cutoff: float) -> float:
-    if math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1).max() > math.pi * LONGEST_AXIS:
-        raise InputError(f"grid.cutoff = {cutoff:g} Ha needs over {LONGEST_AXIS} points along an axis, the limit")
-    return cutoff
+def _check_length(system: System, q: float, what: str) -> None:
+    """Refuse a grid, named `what`, that would need too many points to reach the wave number q."""
+    longest = np.linalg.norm(system.cell, axis=1).max()
+    if q * longest > math.pi * LONGEST_AXIS:
+        raise InputError(
+            f"{what} needs over {LONGEST_AXIS} points along an axis of {longest / ANGSTROM:.4g} Å, "
+            f"the limit{thinness_hint(system)}"
+        )
 
 
-def _automatic(cell: Array, estimate: ForceErrorEstimate, potentials: Potentials) -> Shape:
+def _shape_at(system: System, cutoff: float) -> Shape:
+    _check_length(system, math.sqrt(2 * cutoff), f"grid.cutoff = {cutoff:g} Ha")
+    return shape_for_cutoff(system.cell, cutoff)
+
+
+def _automatic(system: System, estimate: ForceErrorEstimate, potentials: Potentials) -> Shape:
     q = estimate.sufficient()
-    _check_length(cell, q * q / 2)
-    return fastest_shape(cell, q, min(potential.largest_q for potential in potentials.values()))
+    _check_length(system, q, 'grid.cutoff = "auto"')
+    return fastest_shape(system.cell, q, min(potential.largest_q for potential in potentials.values()))
 
 
 def _off_by(error: float) -> str:
     return f"off by about {error / (EV / ANGSTROM):.2g} eV/Å" if error < math.inf else "meaningless"
 
 
-def _remedy(estimate: ForceErrorEstimate, potentials: Potentials) -> str:
+def _gets_no_warning(system: System, estimate: ForceErrorEstimate, potentials: Potentials, cutoff: float) -> bool:
+    try:
+        shape = _shape_at(system, cutoff)
+        return not _table_warnings(system.cell, shape, potentials) and estimate.on(system.cell, shape) <= TOLERATED
+    except InputError:
+        return False
+
+
+def is_sound_cutoff(settings: Settings, system: System, potentials: Potentials, cutoff: float) -> bool:
+    """Whether this cutoff, which is below the input's own, is known to get no warning.
+
+    Under a level or with average atoms only a trial run could tell. There, the grid is usually the coarsest that keeps
+    the promise already.
+    """
+    level = settings.accuracy.level
+    if settings.average_atoms or (level and LEVELS[level].force):
+        return False
+    return _gets_no_warning(system, _estimate(settings, system, potentials), potentials, cutoff)
+
+
+def _remedy(system: System, estimate: ForceErrorEstimate, potentials: Potentials) -> str:
     q = estimate.sufficient()
     name, worst = max(estimate.probes.items(), key=lambda item: item[1].error(q))
     if worst.error(q) <= PROMISED:
-        return f'use grid.cutoff = "auto", or "{math.ceil(q * q / 2 * 1.05)} Ha"'
+        cutoff = math.ceil(q * q / 2 * 1.05)
+        number = f', or "{cutoff} Ha"' if _gets_no_warning(system, estimate, potentials, cutoff) else ""
+        return f'use grid.cutoff = "auto"{number}{thinness_hint(system)}'
     short = min(potentials.values(), key=lambda potential: potential.largest_q)
     cause = (
         f"the table of {short.source} ends before it converges"
@@ -111,28 +143,30 @@ def _table_warnings(cell: Array, shape: Shape, potentials: Potentials) -> list[s
 def choose_grid(settings: Settings, system: System, potentials: Potentials, kept: Shape | None = None) -> GridChoice:
     """The grid that the input asks for, or the automatic one. `kept` is the shape of a run that is being resumed."""
     if settings.level_chooses_grid:  # Until the tuning has chosen, this shape stands for the size of a usual one.
+        if kept is None:  # No level takes under half the usual wave number.
+            _check_length(system, _USUAL_LEVEL / 2 / system.radius, "any level's grid")
         return GridChoice(
             kept or fastest_shape(system.cell, _USUAL_LEVEL / system.radius), settings.grid.cutoff, 0.0, []
         )
     if settings.average_atoms:  # The tuning judges their grid.
         given = settings.grid.cutoff
-        shape = shape_for_cutoff(system.cell, _check_length(system.cell, given)) if isinstance(given, float) else None
+        shape = _shape_at(system, given) if isinstance(given, float) else None
         return GridChoice(shape or cast(Shape, settings.grid.shape), given, 0.0, [])
     grid, cell, estimate = settings.grid, system.cell, _estimate(settings, system, potentials)
     cutoff, warnings = grid.cutoff, []
     if grid.shape is not None:
         shape = grid.shape
     elif isinstance(cutoff, float):
-        shape = shape_for_cutoff(cell, _check_length(cell, cutoff))
+        shape = _shape_at(system, cutoff)
     elif kept is not None:
         shape = kept
         cutoff = cutoff or (_DEFAULT_CUTOFF if kept == shape_for_cutoff(cell, _DEFAULT_CUTOFF) else "auto")
     elif cutoff == "auto":
-        shape = _automatic(cell, estimate, potentials)
+        shape = _automatic(system, estimate, potentials)
     else:
-        cutoff, shape = _DEFAULT_CUTOFF, shape_for_cutoff(cell, _check_length(cell, _DEFAULT_CUTOFF))
+        cutoff, shape = _DEFAULT_CUTOFF, _shape_at(system, _DEFAULT_CUTOFF)
         if (error := estimate.on(cell, shape)) > WRONG * DISORDER:  # Only what is surely wrong loses its grid.
-            cutoff, shape = "auto", _automatic(cell, estimate, potentials)
+            cutoff, shape = "auto", _automatic(system, estimate, potentials)
             warnings.append(
                 f'at the default cutoff of 10 Ha forces would be {_off_by(error)}, so grid.cutoff = "auto" is used; '
                 "write that in the input to be spared this warning"
@@ -143,6 +177,6 @@ def choose_grid(settings: Settings, system: System, potentials: Potentials, kept
     judged_by_level = settings.accuracy.level in ("fast", "normal") and cutoff != "auto"
     if error > (WRONG if kept else allowed) and not judged_by_level:  # A resumed run cannot change its grid.
         warnings.append(
-            f"on this grid forces are {_off_by(error)}, for too low a cutoff; {_remedy(estimate, potentials)}"
+            f"on this grid forces are {_off_by(error)}, for too low a cutoff; {_remedy(system, estimate, potentials)}"
         )
     return GridChoice(shape, cutoff, error, warnings)

@@ -34,7 +34,7 @@ DISORDER, _MARGIN = 1.6, 0.33
 # The ratio of two rungs' wave numbers, how many rungs make an estimate, and how many a search skips at a time.
 _RUNG, _LOOK_AHEAD, _STRIDE = 2 ** (1 / 16), 3, 6
 # The ladder's ends, in 1/bohr. They are cutoffs of 1.1 and 1800 Ha.
-_COARSEST, _FINEST = 1.5, 60.0
+COARSEST, _FINEST = 1.5, 60.0
 # Odd, so that there is no Nyquist plane, and quick to transform. Past the last, the cell shrinks around the core.
 _POINTS = (5, 7, 9, 11, 13, 15, 21, 25, 27)
 
@@ -100,7 +100,7 @@ class EggBoxProbe:
 
     def sufficient(self, limit: float) -> float:
         """The least q from which the error stays within the limit, or else the finest that there is."""
-        first, last = math.floor(math.log(_COARSEST, _RUNG)), math.floor(math.log(self.finest, _RUNG))
+        first, last = math.floor(math.log(COARSEST, _RUNG)), math.floor(math.log(self.finest, _RUNG))
         # The costly fine probes are reached in strides, and only the last stride is walked.
         index = next(
             i for i in count(first, _STRIDE) if i >= last or (self._rung(i) <= limit and self._envelope(i) <= limit)

@@ -5,17 +5,14 @@ import resource
 import sys
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 
 import psutil
 
-from parmaze.fft.layout import largest_block, process_mesh, shape_for_cutoff
+from parmaze.fft.layout import largest_block
 from parmaze.input.schema import Settings
 from parmaze.integrators.state import BYTES_PER_ATOM
-from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup.choose_grid import axis_wave_number
 from parmaze.solvers.model import Model
 from parmaze.solvers.surface import surface_bytes
 
@@ -37,34 +34,19 @@ def with_history(model: Model, history: int) -> Model:
     return replace(model, options=replace(model.options, history=history))
 
 
-def _what_would_fit(model: Model, cell: Array, ranks: int, room: float) -> str:
-    need = bytes_per_rank(model, process_mesh(model.shape, ranks, model.decomposition))
-    message = (
-        f"a grid of {'×'.join(map(str, model.shape))} points needs {gibibytes(need)} on each of {ranks} "
-        f"rank{'s' * (ranks > 1)}, and {gibibytes(room)} is at hand. Use at least {math.ceil(need / room) * ranks} "
-        "ranks with that much each, on more nodes"
-    )
-    cutoff = axis_wave_number(cell, model.shape) ** 2 / 2
-    for trial in (float(f"{cutoff * 0.97**n:.2g}") for n in count()):
-        shape = shape_for_cutoff(cell, trial)
-        if trial < 0.5 or min(shape[:2]) < ranks:
-            return message
-        if bytes_per_rank(replace(model, shape=shape), process_mesh(shape, ranks)) <= room:
-            return f'{message}; or grid.cutoff = "{trial:g} Ha" ({"×".join(map(str, shape))}), which fits here'
-    raise AssertionError
+def room_per_rank(comm: Communicator, settings: Settings, ranks: int) -> float:
+    """The bytes that each of so many ranks may use, on the node that has the least. Collective."""
+    running = comm.ranks_on_node()
+    on_node = running if ranks == comm.size else ranks
+    room = settings.job.memory / on_node if settings.job.memory else available_per_rank(on_node, running)
+    return -comm.max(-room)[0]
 
 
-def fit_to_memory(
-    comm: Communicator, settings: Settings, model: Model, cell: Array, ranks: int
-) -> tuple[Model, str | None]:
-    """The model as it fits the memory at hand, and None; or the model and a message that says what would fit.
+def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room: float) -> tuple[Model, Model | None]:
+    """The model as it fits `room` bytes on a rank, and None; or, if it cannot fit, the model and its smallest form.
 
     It first goes without stored kernels, and then shortens the predictor's history.
     """
-    mesh, running = process_mesh(model.shape, ranks, model.decomposition), comm.ranks_on_node()
-    on_node = running if ranks == comm.size else ranks
-    room = settings.job.memory / on_node if settings.job.memory else available_per_rank(on_node, running)
-    room = -comm.max(-room)[0]
     if (
         largest_block(model.shape, mesh) >= _LOW_MEMORY_POINTS
         or bytes_per_rank(model, mesh) > room * _COMFORTABLE_FRACTION
@@ -75,7 +57,7 @@ def fit_to_memory(
         shorter = with_history(model, history)
         if bytes_per_rank(shorter, mesh) <= room * (1 if history == shortest else _COMFORTABLE_FRACTION):
             return shorter, None
-    return model, _what_would_fit(shorter, cell, ranks, room)
+    return model, shorter
 
 
 def _cgroup_limits() -> list[float]:

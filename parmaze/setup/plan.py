@@ -3,10 +3,9 @@
 The commands, `parmaze.run` and the calculator all plan here.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 from ase import Atoms
 
@@ -15,23 +14,23 @@ from parmaze.fft.layout import process_mesh
 from parmaze.input.schema import Settings, Stage
 from parmaze.input.unused import keys_of_other_commands, unapplied_keys
 from parmaze.io.folder import results_in
-from parmaze.io.structures.crystal import repeat_of
-from parmaze.io.structures.read import load_atoms
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
-from parmaze.parallel.partition import Partition
-from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.average_atoms import NoAverageAtom, check_average_atoms
-from parmaze.setup.choose_functional import choose_functional
-from parmaze.setup.choose_grid import GridChoice, choose_grid
-from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms, read_pseudopotentials
+from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
-from parmaze.setup.geometry import check_atoms, filled_fraction
-from parmaze.setup.memory import bytes_per_rank, fit_to_memory, with_history
+from parmaze.setup.memory import (
+    bytes_per_rank,
+    fit_to_memory,
+    room_per_rank,
+    with_history,
+)
 from parmaze.setup.regions import inside, region_warning
-from parmaze.setup.restart_checks import Start, check_resumable, newest_checkpoint, start_of
-from parmaze.setup.sample import Sample, sample_of
-from parmaze.setup.system import LocalAtoms, Supercell, System
+from parmaze.setup.restart_checks import check_resumable, newest_checkpoint
+from parmaze.setup.sample import Sample, TrialTooLarge
+from parmaze.setup.shortage import shortage_message
+from parmaze.setup.survey import Survey, make_survey, outline_survey
+from parmaze.setup.system import LocalAtoms, System, thinness_hint
 from parmaze.setup.time_checks import check_times, time_warnings
 from parmaze.setup.timetable import Timetable, forecast, steps_between_frames
 from parmaze.setup.tuning import Tuning, stage_temperatures, tune
@@ -84,79 +83,6 @@ class Plan:
         return self
 
 
-class Survey(NamedTuple):
-    """The first half of planning, which reads the files: the atoms, their potentials, functional and grid."""
-
-    system: System
-    fingerprint: list[float]
-    potentials: dict[str, Pseudopotential]
-    functional: Any
-    grid: GridChoice
-    warnings: list[str]
-    advice: list[str]
-    """Warnings that no functional can be trusted with this matter."""
-    sample: Sample | None
-    stored: dict[str, Any]
-    """The header of the checkpoint that is to be resumed, if there is one."""
-    own: LocalAtoms
-    whole: Atoms | None
-
-
-def _fresh_start(settings: Settings, atoms: Atoms | None) -> Start:
-    """The atoms that the input names, or those that a script gives, checked."""
-    loaded = load_atoms(settings.system, settings.pseudopotentials, atoms, settings.schedule[0].seed)
-    hottest = max(*settings.electron_temperatures, *(settings.schedule[0].temperature or [0.0]))
-    check_atoms(loaded, settings.pseudopotentials, hottest, bool(settings.average_atoms))
-    repeat = repeat_of(settings.system) if atoms is None else settings.system.repeat
-    if atoms is None and settings.system.crystal and settings.system.composition:  # A solid solution is built whole.
-        repeat = 1, 1, 1
-    supercell, name = Supercell(loaded, repeat), settings.system.structure if atoms is None else None
-    notes = list(loaded.info["parmaze_notes"])
-    if not loaded.pbc.all():
-        notes.append("it is not marked periodic along every axis, but is treated so")
-    warnings = [f"{f'structure file {name}' if name else 'the structure'}: {note}" for note in notes]
-    return Start(
-        supercell, filled_fraction(loaded, settings.electron_temperatures[0] > 0), supercell.fingerprint(), warnings
-    )
-
-
-def make_survey(
-    comm: Communicator,
-    settings: Settings,
-    atoms: Atoms | None = None,
-    resume: bool = False,
-    whole: bool = False,
-    known: Mapping[str, Pseudopotential] | None = None,
-) -> Survey:
-    """Files are read on one rank, and those of the `known` potentials not again. Collective."""
-    supercells: list[Supercell] = []
-
-    def read() -> dict[str, Any]:
-        checkpoint = newest_checkpoint(settings.output.directory) if resume else None
-        start = start_of(settings, checkpoint, lambda: _fresh_start(settings, atoms))
-        supercells.append(start.supercell)
-        system = start.supercell.system(start.filled)
-        potentials = read_pseudopotentials(settings, system, known or {})
-        functional, advice = choose_functional(settings, system, start.supercell.atoms, checkpoint)
-        kept = tuple(checkpoint.header["shape"]) if checkpoint else None
-        grid = choose_grid(replace(settings, functional=functional), system, potentials, kept)
-        return {
-            "system": system,
-            "fingerprint": start.fingerprint,
-            "potentials": potentials,
-            "functional": functional,
-            "grid": grid,
-            "warnings": start.warnings + grid.warnings + advice,
-            "advice": advice,
-            "sample": sample_of(start.supercell, system) if settings.needs_tuning(True) else None,
-            "stored": checkpoint.header if checkpoint else {},
-        }
-
-    found = comm.from_root(read)
-    own = Partition(comm, found["system"].count).from_root(lambda rows: supercells[0].rows(rows))
-    return Survey(**found, own=own, whole=comm.from_root(lambda: supercells[0].whole()) if whole else None)
-
-
 def _fixed_atom_warnings(comm: Communicator, settings: Settings, survey: Survey, purpose: str) -> Iterator[str]:
     """A later stage's region is judged when that stage starts, unless it is the whole cell."""
     system, own = survey.system, survey.own
@@ -165,7 +91,7 @@ def _fixed_atom_warnings(comm: Communicator, settings: Settings, survey: Survey,
     regions = [("dynamics", settings.dynamics.fixed)]
     if purpose == "run":
         regions = [(label, stage.fixed) for label, stage in zip(settings.labels, settings.schedule, strict=True)]
-    for index, (label, region) in enumerate(regions):
+    for index, (label, region) in enumerate([] if survey.is_outline else regions):
         if not region or (index and region == regions[index - 1][1]):
             continue
         if index == 0 or all(high - low == 1 for _, low, high in region):
@@ -182,6 +108,8 @@ def _first_tuning(settings: Settings, survey: Survey, model: Model, moving: bool
     given = settings, model, survey.sample, survey.system.cell, temperatures
     try:
         return tune(*given, level, moving)
+    except TrialTooLarge as error:
+        raise InputError(f"{error}{thinness_hint(survey.system)}") from None
     except RunError as error:
         failure = (
             str(error)
@@ -203,8 +131,26 @@ def _with_frames_chosen(settings: Settings, survey: Survey, tuning: Tuning | Non
     return replace(settings, output=replace(settings.output, trajectory_every=every))
 
 
-def plan_from(comm: Communicator, settings: Settings, survey: Survey, purpose: str, ranks: int | None = None) -> Plan:
-    """The second half of planning. The purpose is "run", "relax", "energy" or "calculator". Collective."""
+def _tuning_of_outline(outline: Plan | None, survey: Survey) -> Tuning | None:
+    """The outline's tuning, if the atoms that were built have led to the same choices."""
+    if outline is None or outline.untuned_model.shape != survey.grid.shape:
+        return None
+    same = outline.system.filled == survey.system.filled and outline.settings.functional == survey.functional
+    return outline.tuning if same else None
+
+
+def plan_from(
+    comm: Communicator,
+    settings: Settings,
+    survey: Survey,
+    purpose: str,
+    ranks: int | None = None,
+    outline: Plan | None = None,
+) -> Plan:
+    """The second half of planning. The purpose is "run", "relax", "energy" or "calculator".
+
+    An `outline` of the same input spares it the trial run. Collective.
+    """
     system, ranks, command = survey.system, ranks or comm.size, "energy" if purpose == "calculator" else purpose
     settings = replace(settings, functional=survey.functional, grid=replace(settings.grid, cutoff=survey.grid.cutoff))
     if purpose == "run":
@@ -217,7 +163,8 @@ def plan_from(comm: Communicator, settings: Settings, survey: Survey, purpose: s
     untuned = replace(untuned, external=external)
     model, tuning, moving = untuned, None, purpose == "run"
     if settings.needs_tuning(moving):
-        tuning = comm.from_root(lambda: _first_tuning(settings, survey, untuned, moving))
+        tuning = _tuning_of_outline(outline, survey)
+        tuning = tuning or comm.from_root(lambda: _first_tuning(settings, survey, untuned, moving))
         model = tuning.applied(untuned)
     timetable = forecast(settings, system, untuned, tuning) if moving else Timetable([Stage(steps=0)])
     settings = _with_frames_chosen(settings, survey, tuning, timetable)
@@ -225,7 +172,9 @@ def plan_from(comm: Communicator, settings: Settings, survey: Survey, purpose: s
     mesh = process_mesh(model.shape, ranks, model.decomposition)
     if purpose == "energy":
         model = with_history(model, 1)
-    fitted, shortage = fit_to_memory(comm, settings, model, system.cell, ranks)
+    room = room_per_rank(comm, settings, ranks)
+    fitted, smallest = fit_to_memory(settings, model, mesh, room)
+    shortage = shortage_message(comm, settings, survey, smallest, ranks, room) if smallest else None
 
     warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, untuned))
     warnings += comm.from_root(lambda: list(external.warnings(model.shape))) if external else []
@@ -270,26 +219,37 @@ def make_plan(
     resume: bool = False,
     whole: bool = False,
 ) -> Plan:
-    """Both halves of planning. Collective."""
-    return plan_from(comm, settings, make_survey(comm, settings, atoms, resume, whole), purpose, ranks)
+    """Both halves of planning. A large system that cannot fit is refused before it is built. Collective."""
+    survey = outline_survey(comm, settings, atoms, resume)
+    outline = plan_from(comm, settings, survey, purpose, ranks).require_memory() if survey else None
+    return plan_from(comm, settings, make_survey(comm, settings, atoms, resume, whole), purpose, ranks, outline)
+
+
+def _plan_to_show(comm: Communicator, settings: Settings, ranks: int | None, resume: bool = False) -> Plan:
+    """A plan that need not fit this machine. A large system is built only to judge its fixed regions."""
+    survey = outline_survey(comm, settings, None, resume)
+    outline = plan_from(comm, settings, survey, "run", ranks) if survey else None
+    if outline and (outline.shortage or not any(stage.fixed for stage in settings.schedule)):
+        return outline
+    return plan_from(comm, settings, make_survey(comm, settings, resume=resume), "run", ranks, outline)
 
 
 def plan_for_check(comm: Communicator, settings: Settings, ranks: int | None) -> Plan:
     """The plan that `--resume` would make, or else a new run's, with what `run` would say of the folder."""
     folder = settings.output.directory
     if not comm.from_root(lambda: results_in(folder)):
-        return make_plan(comm, settings, ranks=ranks)
+        return _plan_to_show(comm, settings, ranks)
     notes = [f"{folder} already holds a run, so `run` will need --resume or --overwrite"]
     try:
-        plan = make_plan(comm, settings, ranks=ranks, resume=True)
+        plan = _plan_to_show(comm, settings, ranks, resume=True)
         if (checkpoint := comm.from_root(lambda: newest_checkpoint(folder))) is not None:
             check_resumable(plan.settings, plan.untuned_model, checkpoint)
     except InputError as error:
         notes.append(str(error))
     else:
         with suppress(InputError):  # Its structure may be gone.
-            fresh = make_plan(comm, settings, ranks=ranks)
+            fresh = _plan_to_show(comm, settings, ranks)
             plan = replace(plan, warnings=list(dict.fromkeys(plan.warnings + fresh.warnings)))
         return replace(plan, warnings=plan.warnings + notes)
-    plan = make_plan(comm, settings, ranks=ranks)
+    plan = _plan_to_show(comm, settings, ranks)
     return replace(plan, warnings=plan.warnings + notes)

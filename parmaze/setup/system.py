@@ -14,10 +14,12 @@ from parmaze.io.structures.common import check_count
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.parallel.partition import PIECE
 from parmaze.setup.geometry import wigner_seitz_radius
-from parmaze.units import ANGSTROM
+from parmaze.units import AMU, ANGSTROM, KG_PER_M3
 
 # Tables of standard atomic weights differ by less than this fraction.
 _UNUSUAL_MASS = 0.003
+# An atom of caesium, the largest, has 115 Å³. Matter with this much for each is a gas, or has a wrong unit.
+_THIN_VOLUME = 1e4 * ANGSTROM**3
 
 
 class StructureFacts(NamedTuple):
@@ -66,6 +68,17 @@ class System:
     def radius(self) -> float:
         """The Wigner-Seitz radius of an atom, not counting vacuum."""
         return wigner_seitz_radius(self.volume * self.filled, self.count)
+
+
+def thinness_hint(system: System) -> str:
+    """A sentence to end the refusal of a grid that is too large, if the cause is that the cell is nearly empty."""
+    if system.volume < _THIN_VOLUME * system.count:
+        return ""
+    density, spacing = system.mass * AMU / system.volume, (system.volume / system.count) ** (1 / 3)
+    return (
+        f". The matter has only {density / (1e3 * KG_PER_M3):.2g} g/cm³, with {spacing / ANGSTROM:.3g} Å from atom to "
+        "atom, and the grid must fill all that space: check system.density, system.lattice_constant or the cell"
+    )
 
 
 class LocalAtoms(NamedTuple):

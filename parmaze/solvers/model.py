@@ -1,6 +1,6 @@
 """All that defines a surface and how it is computed, with nothing left to be chosen."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -20,6 +20,9 @@ class External(Protocol):
 
     def on(self, grid: Grid) -> RealField:
         """Its values on this rank's block. Collective."""
+
+    def warnings(self, shape: Shape) -> Iterator[str]:
+        """Says what a grid of this shape would leave out of it. Only the root rank may call this."""
 
 
 @dataclass(frozen=True)

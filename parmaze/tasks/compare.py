@@ -25,7 +25,8 @@ from parmaze.io.reference_frames import ReferenceFrame, read_reference_frames
 from parmaze.parallel.communicator import Communicator
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_model import choose_terms
-from parmaze.setup.plan import Survey, make_survey, plan_from
+from parmaze.setup.plan import plan_from
+from parmaze.setup.survey import Survey, make_survey
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM, EV
 

@@ -16,7 +16,7 @@ from support.launch import thermo
 from parmaze.functionals.advice import trust_warnings
 from parmaze.input.load import load_settings
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup.plan import make_survey
+from parmaze.setup.survey import make_survey
 
 SOFT = {"form": "heine-abarenkov", "valence": 4, "radius": "1.5 bohr", "depth": "2 Ha", "smoothing": "3 1/bohr"}
 

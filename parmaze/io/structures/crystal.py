@@ -13,7 +13,7 @@ from parmaze.numerics.arrays import Shape
 from parmaze.units import AMU, ANGSTROM
 from parmaze.values.isotopes import element_of, mass_of
 
-_ATOMS_PER_CELL = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8, "hcp": 4}
+ATOMS_PER_CELL = {"sc": 1, "bcc": 2, "fcc": 4, "diamond": 8, "hcp": 4}
 
 
 def repeat_of(system: SystemSettings) -> Shape:
@@ -21,7 +21,7 @@ def repeat_of(system: SystemSettings) -> Shape:
     if system.crystal is None or system.atoms is None:
         return system.repeat
     check_count(system.atoms)
-    per_cell = _ATOMS_PER_CELL[system.crystal]
+    per_cell = ATOMS_PER_CELL[system.crystal]
     cells, left = divmod(system.atoms, per_cell)
     if left or math.prod(system.repeat) not in (1, cells):
         raise InputError(
@@ -48,7 +48,7 @@ def build_crystal(system: SystemSettings, random: np.random.Generator) -> Atoms:
         raise InputError("system.crystal needs system.lattice_constant or system.density")
     hexagonal, element = system.crystal == "hcp", system.element or "H"
     if system.density is not None:
-        volume = _ATOMS_PER_CELL[system.crystal] * mass_of(element) * AMU / system.density
+        volume = ATOMS_PER_CELL[system.crystal] * mass_of(element) * AMU / system.density
     a = system.lattice_constant or (volume / (math.sqrt(8) if hexagonal else 1)) ** (1 / 3)
     shape = {"orthorhombic": True, "covera": math.sqrt(8 / 3)} if hexagonal else {"cubic": True}
     atoms = bulk(element_of(element), system.crystal, a=a / ANGSTROM, **shape)

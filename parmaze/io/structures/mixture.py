@@ -12,7 +12,7 @@ from parmaze.ions.disorder import disordered_positions
 from parmaze.units import AMU, ANGSTROM
 
 
-def shuffled_symbols(composition: Mapping[str, float], count: int, random: np.random.Generator) -> list[str]:
+def whole_counts(composition: Mapping[str, float], count: int) -> dict[str, int]:
     """`count` atoms, as near to these ratios as whole numbers allow. The largest remainders are rounded up."""
     exact = count * np.array(list(composition.values())) / sum(composition.values())
     counts = np.floor(exact + 1e-9).astype(int)
@@ -22,7 +22,13 @@ def shuffled_symbols(composition: Mapping[str, float], count: int, random: np.ra
             raise InputError(
                 f"{count} atoms are too few for one of {element}; system.composition needs {count / wanted:.0f}"
             )
-    return random.permutation(np.repeat(list(composition), counts)).tolist()
+    return dict(zip(composition, counts.tolist(), strict=True))
+
+
+def shuffled_symbols(composition: Mapping[str, float], count: int, random: np.random.Generator) -> list[str]:
+    """The symbols of the atoms of `whole_counts`, in a random order."""
+    counts = whole_counts(composition, count)
+    return random.permutation(np.repeat(list(counts), list(counts.values()))).tolist()
 
 
 def scale_to_density(atoms: Atoms, density: float) -> None:
