@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import atomic_masses, atomic_numbers
 
 from parmaze.analysis import thermodynamics
 from parmaze.analysis.bond_order import add_bond_order, add_melting_point
@@ -18,6 +18,7 @@ from parmaze.analysis.report import as_html
 from parmaze.analysis.results import Results, blank_numbers
 from parmaze.analysis.scales import flight_time, spacing_of
 from parmaze.analysis.segments import Segment, read_segments
+from parmaze.analysis.species import Species
 from parmaze.analysis.statistics import LEAST_ROWS, unsettled
 from parmaze.analysis.structure import add_pair_distribution, add_structure_factor
 from parmaze.analysis.transport import add_transport, even_frames
@@ -82,16 +83,16 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
     }
 
 
-def _add_from_frames(results: Results, segment: Segment, frames: Frames, choices: Choices) -> None:
-    add_pair_distribution(results, frames)
-    add_structure_factor(results, frames)
+def _add_from_frames(results: Results, segment: Segment, frames: Frames, species: Species, choices: Choices) -> None:
+    add_pair_distribution(results, frames, species)
+    add_structure_factor(results, frames, species)
     repeat = segment.summary.get("input", {}).get("system", {}).get("repeat", (1, 1, 1))
     add_cell(results, frames, repeat, segment.controls("pressure"))
     mobility = Mobility(frames, results.numbers["rdf"]["first_peak_A"] or spacing_of(frames))
     add_bond_order(results, frames, mobility, choices.axis)
     window = min(_WINDOW, _FLIGHTS * flight_time(frames, results.numbers["temperature_K"]))
-    first, lags = even_frames(results, frames, choices.window, window)
-    if not (lags and add_transport(results, frames, mobility, first, lags, choices.window is None)):
+    first, lags = even_frames(results, frames, species, choices.window, window)
+    if not (lags and add_transport(results, frames, species, mobility, first, lags, choices.window is None)):
         return
     if segment.summary.get("vacuum"):
         results.notes.append("No F(k,t) or speed of sound: the cell has vacuum.")
@@ -99,11 +100,12 @@ def _add_from_frames(results: Results, segment: Segment, frames: Frames, choices
         add_dynamic_structure(results, frames, bool(mobility.free.all()), first, lags)
 
 
-def _elements(segment: Segment, frames: Frames | None) -> list[str]:
-    """By atomic number."""
+def _species(segment: Segment, frames: Frames | None) -> Species:
+    """Without a trajectory, only the elements are known."""
     if frames is not None:
-        return frames.elements
-    return sorted(segment.summary.get("potentials", ()), key=lambda name: atomic_numbers.get(name, 0))
+        return Species(frames.numbers, frames.masses)
+    numbers = np.array([atomic_numbers.get(name, 0) for name in segment.summary.get("potentials", ())], int)
+    return Species(numbers, atomic_masses[numbers])
 
 
 def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
@@ -124,7 +126,9 @@ def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
     )
     results = Results({"directory": str(segment.directory), "stage": segment.name, "atoms": atoms} | _what_ran(segment))
     results.numbers |= {"skipped_ps": skipped, "duration_ps": duration, "frames": len(frames or ())}
-    results.numbers |= blank_numbers(_elements(segment, frames))
+    species = _species(segment, frames)
+    results.numbers |= blank_numbers(species)
+    results.notes += species.notes
     if skipped and choices.skip is None:
         results.notes.append(f"The first {skipped:.3g} ps had not settled, and are left out; --skip sets another time.")
     mass = segment.summary.get("mass_u") if frames is None else float(frames.masses.sum())
@@ -132,7 +136,7 @@ def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
     thermodynamics.add_means(results, segment, atoms, mass, volume)
     thermodynamics.add_history(results, segment, atoms)
     if frames:
-        _add_from_frames(results, segment, frames, choices)
+        _add_from_frames(results, segment, frames, species, choices)
     else:
         results.notes.append(
             "There are no frames, so no cell, structure, phase or transport; see output.trajectory_every."

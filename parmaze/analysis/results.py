@@ -1,9 +1,9 @@
 """What the analysis of one run, or of one stage, finds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from parmaze.analysis.species import Species
 from parmaze.numerics.arrays import Array
 
 SHELL_KEYS = ("first_peak_A", "first_peak_height", "first_minimum_A", "coordination")
@@ -17,11 +17,10 @@ def with_errors(*keys: str) -> dict[str, Any]:
     return dict.fromkeys(name for key in keys for name in (key, f"{key}_error"))
 
 
-def blank_numbers(elements: Sequence[str]) -> dict[str, Any]:
+def blank_numbers(species: Species) -> dict[str, Any]:
     """What frames can give, with nothing found yet. Every object is there, so that scripts can always index it."""
-    mixed = elements if len(elements) > 1 else ()
-    pairs = [(a, b) for a in mixed for b in mixed]
-    by_element = {element: with_errors(*DIFFUSION_KEYS) for element in mixed}
+    pairs = list(species.pairs(both_orders=True))
+    by_element = {name: with_errors(*DIFFUSION_KEYS) for name in species.components}
     return {
         "rdf": dict.fromkeys(SHELL_KEYS)
         | {"frames": 0, "partials": {f"{a}-{b}": dict.fromkeys(SHELL_KEYS) for a, b in pairs}},

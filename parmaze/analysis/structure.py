@@ -3,12 +3,12 @@
     g_ab(r) = ⟨pairs of a and b in the shell at r⟩ / (N_a (N_b − δ_ab) V_shell/Ω)
     S(k) = ⟨|Σ exp(ik·R)|²⟩/N
 
-N_a counts the atoms of element a, Ω is the cell's volume, and k is on its reciprocal lattice (Hansen and McDonald,
+N_a counts the atoms of species a, Ω is the cell's volume, and k is on its reciprocal lattice (Hansen and McDonald,
 Theory of Simple Liquids, chapters 2 to 4).
 """
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from parmaze.analysis.first_shell import first_shell
 from parmaze.analysis.results import Results
 from parmaze.analysis.scales import shrinkage
+from parmaze.analysis.species import Species
 from parmaze.grid.cell import cell_heights
 from parmaze.io.frames import Frames
 from parmaze.ions.neighbours import count_distances, make_bins
@@ -37,20 +38,19 @@ def _sampled(frames: Frames, most: int) -> Iterator[tuple[Array, Array]]:
         yield from zip(frames.read("position", batch), frames.cells[batch], strict=True)
 
 
-def add_pair_distribution(results: Results, frames: Frames) -> None:
+def add_pair_distribution(results: Results, frames: Frames, species: Species) -> None:
     shell_width = _SHELL * shrinkage(frames)
     reach = min(
         _FARTHEST * shrinkage(frames), min(cell_heights(frames.cells[i]).min() for i in frames.sample(_MOST_FRAMES)) / 2
     )
     edges = shell_width * np.arange(max(int(reach / shell_width), 1) + 1)
     r, shells = (edges[1:] + edges[:-1]) / 2, 4 * np.pi / 3 * np.diff(edges**3)
-    counts = np.zeros((len(frames.elements), len(frames.elements), len(r)), np.int64)
+    counts = np.zeros((len(species.names), len(species.names), len(r)), np.int64)
     inverse_volumes = []
     for positions, cell in _sampled(frames, _MOST_FRAMES):
-        count_distances(make_bins(positions, cell, edges[-1]), frames.kinds, counts)
+        count_distances(make_bins(positions, cell, edges[-1]), species.kinds, counts)
         inverse_volumes.append(1 / abs(np.linalg.det(cell)))
     counts = counts + counts.transpose(1, 0, 2)
-    sizes = np.bincount(frames.kinds)
 
     def distribution(found: Array, centres: int, others: int) -> tuple[Array, Array, dict[str, Any]]:
         g = found / (centres * max(others, 1) * sum(inverse_volumes) * shells)
@@ -60,12 +60,15 @@ def add_pair_distribution(results: Results, frames: Frames) -> None:
     g, neighbours, shell = distribution(counts.sum(axis=(0, 1)), frames.atoms, frames.atoms - 1)
     table = results.tables["rdf"] = {"r_A": r, "g": g, "neighbours": neighbours}
     results.numbers["rdf"] = shell | {"frames": len(inverse_volumes), "partials": {}}
-    for a, b in product(range(len(sizes)), repeat=2) if len(sizes) > 1 else ():
-        name = f"{frames.elements[a]}-{frames.elements[b]}"
+    distinct_pairs = set(species.pairs(both_orders=False))
+    for a, b in species.pairs(both_orders=True):
+        name, centres, others = f"{a}-{b}", species.components[a], species.components[b]
         partial, table[f"neighbours_{name}"], results.numbers["rdf"]["partials"][name] = distribution(
-            counts[a, b], sizes[a], sizes[b] - (a == b)
+            counts[np.ix_(centres, others)].sum(axis=(0, 1)),
+            species.sizes[centres].sum(),
+            species.sizes[others].sum() - (a == b),
         )
-        if a <= b:
+        if (a, b) in distinct_pairs:
             table[f"g_{name}"] = partial
     unclear = [name for name, own in results.numbers["rdf"]["partials"].items() if own["coordination"] is None]
     if shell["coordination"] is None or unclear:
@@ -76,8 +79,8 @@ def add_pair_distribution(results: Results, frames: Frames) -> None:
         )
 
 
-def _direct_sum(frames: Frames, pairs: list[tuple[int, int]]) -> tuple[Array, Array]:
-    """k, and Re ρ_a ρ_b*/√(N_a N_b) of each pair of elements, with ρ_a = Σ exp(ik·R) over the atoms of a.
+def _direct_sum(frames: Frames, species: Species, pairs: list[tuple[int, int]]) -> tuple[Array, Array]:
+    """k, and Re ρ_a ρ_b*/√(N_a N_b) of each pair of species, with ρ_a = Σ exp(ik·R) over the atoms of a.
 
     The mean is over shells of the reciprocal lattice. Under a barostat a wave keeps its Miller indices, and stays in
     the shell that it has in the mean cell. So every frame counts in every shell.
@@ -88,7 +91,7 @@ def _direct_sum(frames: Frames, pairs: list[tuple[int, int]]) -> tuple[Array, Ar
     indices = [np.arange(reach[0] + 1), np.arange(-reach[1], reach[1] + 1), np.arange(-reach[2], reach[2] + 1)]
     miller = np.stack(np.meshgrid(*indices, indexing="ij"), axis=-1)
     k = 2 * np.pi * np.linalg.norm(miller @ np.linalg.inv(mean_cell).T, axis=-1)
-    members = [frames.kinds == kind for kind in range(len(frames.elements))]
+    members = [species.kinds == kind for kind in range(len(species.names))]
     products, count = np.zeros((len(pairs), *k.shape)), 0
     for positions, cell in _sampled(frames, min(_MOST_K_FRAMES, 5_000_000 // frames.atoms**2 + 20)):
         fractions, rho = positions @ np.linalg.inv(cell), []
@@ -105,10 +108,12 @@ def _direct_sum(frames: Frames, pairs: list[tuple[int, int]]) -> tuple[Array, Ar
     return means[0], means[1:]
 
 
-def _transform_of_rdf(results: Results, frames: Frames, pairs: list[tuple[int, int]]) -> tuple[Array, Array]:
+def _transform_of_rdf(
+    results: Results, frames: Frames, species: Species, pairs: list[tuple[int, int]]
+) -> tuple[Array, Array]:
     """As `_direct_sum`, by S_ab = δ_ab + √(n_a n_b) ∫ (g_ab − 1) sin(kr)/(kr) d³r, with n_a atoms per volume."""
     table = results.tables["rdf"]
-    r, densities = table["r_A"], np.bincount(frames.kinds) * np.mean(1 / np.abs(np.linalg.det(frames.cells)))
+    r, densities = table["r_A"], species.sizes * np.mean(1 / np.abs(np.linalg.det(frames.cells)))
     k = np.arange(2 * np.pi / r[-1], _LARGEST_K / shrinkage(frames), _K_SHELL / shrinkage(frames))
     shell_volumes, lorch = 4 * np.pi * r * r * 2 * r[0], np.sinc(r / r[-1])
     transform = np.sinc(np.outer(k, r) / np.pi) * shell_volumes * lorch
@@ -118,19 +123,19 @@ def _transform_of_rdf(results: Results, frames: Frames, pairs: list[tuple[int, i
     )
     partials = []
     for a, b in pairs:
-        g = table.get(f"g_{frames.elements[a]}-{frames.elements[b]}", table["g"])
+        g = table.get(f"g_{species.names[a]}-{species.names[b]}", table["g"])
         partials.append((a == b) + np.sqrt(densities[a] * densities[b]) * transform @ (g - 1))
     return k, np.array(partials)
 
 
-def add_structure_factor(results: Results, frames: Frames) -> None:
+def add_structure_factor(results: Results, frames: Frames, species: Species) -> None:
     """The partials are Ashcroft and Langreth's, so with fractions x_a the total is Σ √(x_a x_b) S_ab.
 
     It must follow `add_pair_distribution`.
     """
-    pairs = list(combinations_with_replacement(range(len(frames.elements)), 2))
+    pairs = list(combinations_with_replacement(range(len(species.names)), 2))
     direct = frames.atoms <= _MOST_DIRECT_ATOMS
-    k, partials = _direct_sum(frames, pairs) if direct else _transform_of_rdf(results, frames, pairs)
+    k, partials = _direct_sum(frames, species, pairs) if direct else _transform_of_rdf(results, frames, species, pairs)
     if not len(k):
         results.notes.append("No S(k): the cell is too small to hold a wave in its range.")
         return
@@ -138,12 +143,15 @@ def add_structure_factor(results: Results, frames: Frames) -> None:
     def peak(s: Array) -> dict[str, float]:
         return {"peak_per_A": float(k[np.argmax(s)]), "peak_height": float(s.max())}
 
-    fractions = np.bincount(frames.kinds) / frames.atoms
-    total = np.array([(1 if a == b else 2) * np.sqrt(fractions[a] * fractions[b]) for a, b in pairs]) @ partials
+    products = np.zeros((len(species.names), len(species.names), len(k)))  # Re ρ_a ρ_b*, which can be summed.
+    for (a, b), partial in zip(pairs, partials, strict=True):
+        products[a, b] = products[b, a] = np.sqrt(species.sizes[a] * species.sizes[b]) * partial
+    total = products.sum(axis=(0, 1)) / frames.atoms
     table = results.tables["structure_factor"] = {"k_per_A": k, "S": total}
     results.numbers["structure_factor"] |= peak(total)
-    for (a, b), partial in zip(pairs, partials, strict=True) if len(pairs) > 1 else ():
-        first, second = frames.elements[a], frames.elements[b]
-        table[f"S_{first}-{second}"] = partial
+    for first, second in species.pairs(both_orders=False):
+        rows, columns = species.components[first], species.components[second]
+        norm = np.sqrt(species.sizes[rows].sum() * species.sizes[columns].sum())
+        partial = table[f"S_{first}-{second}"] = products[np.ix_(rows, columns)].sum(axis=(0, 1)) / norm
         for name in (f"{first}-{second}", f"{second}-{first}"):
             results.numbers["structure_factor"]["partials"][name] = peak(partial)

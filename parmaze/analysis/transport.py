@@ -20,6 +20,7 @@ from parmaze.analysis.dynamic_structure import spectrum
 from parmaze.analysis.mobility import Mobility
 from parmaze.analysis.mutual_diffusion import add_mutual_diffusion
 from parmaze.analysis.results import Results
+from parmaze.analysis.species import Species
 from parmaze.analysis.statistics import jackknife_error, lagged_products, mean_and_error
 from parmaze.io.frames import Frames
 from parmaze.numerics.arrays import Array
@@ -46,35 +47,37 @@ def _squared_displacements(positions: Array, lags: int) -> Array:
     return squares[::-1][: lags + 1] + squares[-1] - squares[: lags + 1] - 2 * lagged_products(positions, lags)
 
 
-def _block_curves(frames: Frames, block: slice, lags: int, mobility: Mobility, parts: int = 1) -> Array:
-    """curves[part, 0 for v·v, 1 for m v·v or 2 for the MSD, element, lag], summed over each element's atoms.
+def _block_curves(
+    frames: Frames, species: Species, block: slice, lags: int, mobility: Mobility, parts: int = 1
+) -> Array:
+    """curves[part, 0 for v·v, 1 for m v·v or 2 for the MSD, species, lag], summed over each species' atoms.
 
-    Each element's atoms are dealt into so many `parts`, and each part's sums are scaled up to the whole element.
-    That gives an atom in a small part more weight, so the parts are then shifted to have the whole element's mean.
+    Each species' atoms are dealt into so many `parts`, and each part's sums are scaled up to the whole species.
+    That gives an atom in a small part more weight, so the parts are then shifted to have the whole species' mean.
     """
     columns = np.zeros(frames.atoms, int)
-    for kind in range(len(frames.elements)):
-        own = frames.kinds == kind
+    for kind in range(len(species.names)):
+        own = species.kinds == kind
         columns[own] = kind * parts + np.arange(own.sum()) % parts
     length = block.stop - block.start
     count = max(1, _VALUES_AT_ONCE // (3 * length))
     groups = [slice(start, start + count) for start in range(0, frames.atoms, count)]
     # Taken to the mean cell, so that a barostat's breathing is no displacement.
     to_mean_cell = np.linalg.solve(frames.cells[block], frames.cells[block].mean(axis=0, keepdims=True))
-    curves = np.zeros((3, len(frames.elements) * parts, lags + 1))
+    curves = np.zeros((3, len(species.names) * parts, lags + 1))
     for quantity in ("velocity", "position"):
         moment = sum(frames.masses[atoms] @ frames.read(quantity, block, atoms) for atoms in groups)
         centre = mobility.drifts * moment / frames.masses.sum()
         for atoms in groups:
             values = frames.read(quantity, block, atoms) - centre[:, None]
-            to_elements = np.eye(curves.shape[1])[columns[atoms]]
+            to_species = np.eye(curves.shape[1])[columns[atoms]]
             if quantity == "velocity":
                 products = lagged_products(values * mobility.free[atoms], lags)
-                curves[0] += (products @ to_elements).T
-                curves[1] += (products * frames.masses[atoms] @ to_elements).T
+                curves[0] += (products @ to_species).T
+                curves[1] += (products * frames.masses[atoms] @ to_species).T
             else:
                 squares = _squared_displacements(values @ to_mean_cell * mobility.free[atoms], lags)
-                curves[2] += (squares @ to_elements).T
+                curves[2] += (squares @ to_species).T
     by_part = np.moveaxis(curves.reshape(3, -1, parts, lags + 1), 2, 0) / (length - np.arange(lags + 1))
     sizes = np.bincount(columns).reshape(-1, parts).T
     scaled = by_part * (sizes.sum(axis=0) / sizes)[:, None, :, None]
@@ -116,8 +119,8 @@ def _diffusion(t: Array, vacf: Array, msd: Array, caged: bool) -> tuple[dict[str
     return found, None
 
 
-def _add_velocity_tables(results: Results, t: Array, vacf: Array, weighted: dict[str, Array]) -> None:
-    """`weighted` has Σ m v(0)·v(t) of each element."""
+def _add_velocity_tables(results: Results, species: Species, t: Array, vacf: Array, weighted: Array) -> None:
+    """`weighted` has a row of Σ m v(0)·v(t) for each species."""
     normalised = vacf / vacf[0]
     if normalised[1] < _RESOLVED:
         results.notes.append(
@@ -126,11 +129,11 @@ def _add_velocity_tables(results: Results, t: Array, vacf: Array, weighted: dict
         return
     running = CM2_PER_S * cumulative_trapezoid(vacf, t, initial=0) / 3
     results.tables["vacf"] = {"time_fs": t, "vacf": normalised, "running_D_cm2_per_s": running}
-    total = np.sum(list(weighted.values()), axis=0)
+    total = weighted.sum(axis=0)
     frequencies, strength = spectrum(2 * total / total[0], t[1])  # It integrates to one.
     table = results.tables["spectrum"] = {"frequency_THz": frequencies, "states_per_THz": strength}
-    for element, own in weighted.items() if len(weighted) > 1 else ():
-        table[f"states_per_THz_{element}"] = spectrum(2 * own / total[0], t[1])[1]
+    for name, own in species.components.items():
+        table[f"states_per_THz_{name}"] = spectrum(2 * weighted[own].sum(axis=0) / total[0], t[1])[1]
     lowest = int(np.argmin(normalised))
     if lowest < len(t) - 1:
         results.numbers["vacf"] = {"minimum": float(normalised[lowest]), "minimum_fs": float(t[lowest])}
@@ -138,7 +141,9 @@ def _add_velocity_tables(results: Results, t: Array, vacf: Array, weighted: dict
         results.notes.append(f"The VACF has no minimum within {t[-1]:.0f} fs.")
 
 
-def even_frames(results: Results, frames: Frames, asked: float | None, default: float) -> tuple[int, int]:
+def even_frames(
+    results: Results, frames: Frames, species: Species, asked: float | None, default: float
+) -> tuple[int, int]:
     """The first of the evenly spaced frames, and the lags in the window. No lags if there are too few."""
     spacings = np.diff(frames.times)
     changes = np.flatnonzero(~np.isclose(spacings, spacings[-1:], rtol=1e-6))
@@ -151,7 +156,7 @@ def even_frames(results: Results, frames: Frames, asked: float | None, default: 
     if longest < _LEAST_LAGS or frames.atoms < 2:
         results.notes.append(
             "The run is too short or too sparsely saved for time correlations, so it gives no VACF, spectrum, speed "
-            f"of sound or diffusion coefficient for {' or '.join(frames.elements)}: they need "
+            f"of sound or diffusion coefficient for {' or '.join(species.names)}: they need "
             f"{2 * _LEAST_BLOCKS * _LEAST_LAGS} frames of several atoms, and it has {len(frames) - first}."
         )
         return first, 0
@@ -161,9 +166,9 @@ def even_frames(results: Results, frames: Frames, asked: float | None, default: 
     return first, min(lags, longest)
 
 
-def _add_diffusion(results: Results, frames: Frames, mobility: Mobility, t: Array, sums: Array) -> None:
-    """sums[block, curve, element, lag] are those of `_block_curves`."""
-    sizes = np.bincount(frames.kinds, mobility.free.sum(axis=1)) / 3
+def _add_diffusion(results: Results, species: Species, mobility: Mobility, t: Array, sums: Array) -> None:
+    """sums[block, curve, species, lag] are those of `_block_curves`."""
+    sizes = np.bincount(species.kinds, mobility.free.sum(axis=1)) / 3
     diffusion, gaps = results.numbers["diffusion_cm2_per_s"], dict[tuple[str, str], list[str]]()
     vacf, _, msd = sums.sum(axis=2).transpose(1, 0, 2) / sizes.sum()
     results.tables["msd"] = {"time_fs": t, "msd_A2": msd.mean(axis=0)}
@@ -171,15 +176,15 @@ def _add_diffusion(results: Results, frames: Frames, mobility: Mobility, t: Arra
     diffusion |= found | {"blocks": len(sums), "window_fs": float(t[-1])}
     if gap:
         gaps[gap] = ["the whole"] if len(sizes) > 1 else []
-    for kind, element in enumerate(frames.elements) if len(sizes) > 1 else ():
+    for name, own in species.components.items():
         gap = _NO_D, "every such atom is fixed"
-        if sizes[kind]:
-            vacf, _, msd = sums[:, :, kind].transpose(1, 0, 2) / sizes[kind]
-            results.tables["msd"][f"msd_A2_{element}"] = msd.mean(axis=0)
-            found, gap = _diffusion(t, vacf, msd, mobility.caged(frames.kinds == kind))
-            diffusion["by_element"][element] |= found
+        if size := sizes[own].sum():
+            vacf, _, msd = sums[:, :, own].sum(axis=2).transpose(1, 0, 2) / size
+            results.tables["msd"][f"msd_A2_{name}"] = msd.mean(axis=0)
+            found, gap = _diffusion(t, vacf, msd, mobility.caged(species.atoms_of(name)))
+            diffusion["by_element"][name] |= found
         if gap:
-            gaps.setdefault(gap, []).append(element)
+            gaps.setdefault(gap, []).append(name)
     for (missing, reason), names in gaps.items():
         results.notes.append(f"{missing}{' for ' if names else ''}{' or '.join(names)}: {reason}.")
     if diffusion["einstein"] is not None and results.numbers["phase"] in ("mixed", "solid and liquid"):
@@ -187,12 +192,14 @@ def _add_diffusion(results: Results, frames: Frames, mobility: Mobility, t: Arra
 
 
 def _still_ballistic(sums: Array) -> bool:
-    """Whether any element's VACF is still high in the third quarter of the window."""
+    """Whether any species' VACF is still high in the third quarter of the window."""
     vacfs, lags = sums[:, 0].mean(axis=0), sums.shape[-1]
     return bool(np.any(vacfs[:, lags // 2 : 3 * lags // 4].mean(axis=1) > _FORGOTTEN * vacfs[:, 0]))
 
 
-def _curves_in_window(frames: Frames, mobility: Mobility, first: int, lags: int, may_widen: bool) -> Array:
+def _curves_in_window(
+    frames: Frames, species: Species, mobility: Mobility, first: int, lags: int, may_widen: bool
+) -> Array:
     """Those of `_block_curves`, with a row for each block of time, or for each group of atoms."""
     count = len(frames) - first
     longest = count // (2 * _LEAST_BLOCKS)
@@ -200,20 +207,24 @@ def _curves_in_window(frames: Frames, mobility: Mobility, first: int, lags: int,
         blocks = int(np.clip(count // (4 * lags), _LEAST_BLOCKS, _MOST_BLOCKS))
         length = count // blocks
         starts = range(len(frames) - blocks * length, len(frames), length)
-        sums = np.vstack([_block_curves(frames, slice(start, start + length), lags, mobility) for start in starts])
+        sums = np.vstack(
+            [_block_curves(frames, species, slice(start, start + length), lags, mobility) for start in starts]
+        )
         if not (may_widen and _still_ballistic(sums)):
             return sums
         if lags == longest:
             break
         lags = min(2 * lags, longest)
-    groups = min(_MOST_BLOCKS, np.bincount(frames.kinds).min())
+    groups = min(_MOST_BLOCKS, species.sizes.min())
     while _still_ballistic(sums) and lags < count // 2 and groups >= _LEAST_BLOCKS and mobility.free.all():
         lags = min(2 * lags, count // 2)
-        sums = _block_curves(frames, slice(first, len(frames)), lags, mobility, groups)
+        sums = _block_curves(frames, species, slice(first, len(frames)), lags, mobility, groups)
     return sums
 
 
-def add_transport(results: Results, frames: Frames, mobility: Mobility, first: int, lags: int, may_widen: bool) -> bool:
+def add_transport(
+    results: Results, frames: Frames, species: Species, mobility: Mobility, first: int, lags: int, may_widen: bool
+) -> bool:
     """From frame `first` on, the frames are evenly spaced. Returns whether any atom moves.
 
     With `may_widen`, the window grows until the atoms have forgotten their velocities, which takes long in a gas.
@@ -226,11 +237,10 @@ def add_transport(results: Results, frames: Frames, mobility: Mobility, first: i
         results.notes.append(f"{np.sum(axes == 0)} fixed atoms are left out of the VACF, the MSD and D.")
     if partly := np.sum((axes > 0) & (axes < 3)):
         results.notes.append(f"{partly} atoms are partly fixed; the VACF, the MSD and D are those of their free axes.")
-    sums = _curves_in_window(frames, mobility, first, lags, may_widen)
+    sums = _curves_in_window(frames, species, mobility, first, lags, may_widen)
     t = (frames.times[-1] - frames.times[-2]) * np.arange(sums.shape[-1])
     products, weighted, _ = sums.mean(axis=0)
-    by_element = dict(zip(frames.elements, weighted, strict=True))
-    _add_velocity_tables(results, t, products.sum(axis=0) / (axes.sum() / 3), by_element)
-    _add_diffusion(results, frames, mobility, t, sums)
-    add_mutual_diffusion(results, frames, mobility, first)
+    _add_velocity_tables(results, species, t, products.sum(axis=0) / (axes.sum() / 3), weighted)
+    _add_diffusion(results, species, mobility, t, sums)
+    add_mutual_diffusion(results, frames, species, mobility, first)
     return True
