@@ -34,7 +34,8 @@ def run(
         settings: An input file, or a dictionary of its sections.
         atoms: Stands in for the structure or the crystal of `[system]`.
         callback: Is given a `Step` on every rank after each step, step 0 included. If it returns True, the run stops
-            with a checkpoint, as it does on SIGTERM, SIGINT or SIGUSR1.
+            with a checkpoint, as it does on SIGTERM, SIGINT or SIGUSR1. It cannot change the run's atoms: a change
+            to its copy of them is refused with a warning, and the run goes on.
         resume: Go on from the checkpoint in the output folder, or start if there is none.
         overwrite: Replace an earlier run in that folder.
         comm: The ranks that share the run. By default, all of them.

@@ -1,4 +1,4 @@
-"""A run's output as it goes: rows of `thermo.csv`, frames of the trajectory, and what a callback is given.
+"""A run's output as it goes: rows of `thermo.csv`, and frames of the trajectory.
 
 The root rank holds the files. If it fails to write, the error waits until the ranks next communicate, so that all of
 them raise it together.
@@ -9,25 +9,22 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from ase.stress import full_3x3_to_voigt_6_stress
 
 from parmaze.errors import RunError
 from parmaze.input.schema import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.state import State
 from parmaze.io import folder
-from parmaze.io.ase_results import attach_results, hot_info
 from parmaze.io.checkpoint import Checkpoint
 from parmaze.io.h5md import FrameInfo
 from parmaze.io.table import StepTable
 from parmaze.io.trajectory import TrajectoryWriter
-from parmaze.job.observer import Step
 from parmaze.md.force_field import SurfaceForces
 from parmaze.md.stages import StageRunner
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
-from parmaze.units import ANGSTROM, ASE_VELOCITY, EV, FS, GPA, KELVIN, KJ_PER_MOL
+from parmaze.units import ANGSTROM, EV, FS, GPA, KELVIN, KJ_PER_MOL
 
 
 class OutputFiles:
@@ -207,21 +204,3 @@ def frame_info(settings: Settings, runner: StageRunner, state: State) -> FrameIn
     spacing = settings.output.trajectory_every * runner.integrator.conditions.timestep / FS
     time, cell = runner.timetable.time(state.step) / FS, state.cell / ANGSTROM
     return FrameInfo(state.step, time, cell, state.potential / EV, stress, runner.index + 1, spacing)
-
-
-def step_for_callback(plan: Plan, partition: Partition, state: State, row: dict[str, Any]) -> Step:
-    """The step with all its atoms, on every rank. Collective."""
-    assert plan.whole is not None
-    together = partition.whole(np.concatenate([state.positions, state.velocities, state.forces], axis=1))
-    positions, velocities, forces = together[:, :3], together[:, 3:6], together[:, 6:]
-    atoms = plan.whole.copy()
-    del atoms.arrays["free"]
-    atoms.set_cell(state.cell / ANGSTROM)
-    atoms.set_positions(positions / ANGSTROM)
-    atoms.set_velocities(velocities / ASE_VELOCITY)
-    results = {"energy": state.potential / EV, "forces": forces / (EV / ANGSTROM)}
-    if state.stress is not None:
-        results["stress"] = full_3x3_to_voigt_6_stress(state.stress) / (EV / ANGSTROM**3)
-    atoms.info |= hot_info(row)
-    attach_results(atoms, results)
-    return Step(state.step, dict(row), atoms)

@@ -2,27 +2,25 @@
 
 import shlex
 import time
-from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from parmaze.errors import InputError, RunError
 from parmaze.integrators.state import State
 from parmaze.io.checkpoint import CURRENT
 from parmaze.io.folder import FINAL
 from parmaze.job.lock import locked_folder
-from parmaze.job.observer import Observer, Step
+from parmaze.job.observer import Observer
 from parmaze.job.stop import StopRequest
 from parmaze.job.summary import common_summary
 from parmaze.md import restart
+from parmaze.md.callback import Callback, CallbackRunner
 from parmaze.md.continuation import write_continuation
 from parmaze.md.force_field import SurfaceForces
 from parmaze.md.monitor import Monitor
-from parmaze.md.output import OutputFiles, frame_info, needs_stress, row_of, step_for_callback, thermo_columns
+from parmaze.md.output import OutputFiles, frame_info, needs_stress, row_of, thermo_columns
 from parmaze.md.stages import StageRunner
 from parmaze.md.stopping import StopVote, conclude, timing
 from parmaze.parallel.communicator import Communicator
@@ -30,8 +28,6 @@ from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
 from parmaze.solvers.iterate import Collapsed
 from parmaze.solvers.surface import BornOppenheimerSurface
-
-Callback = Callable[[Step], object]
 
 
 class Simulation:
@@ -41,11 +37,12 @@ class Simulation:
         self, comm: Communicator, plan: Plan, observer: Observer, stop: StopRequest, callback: Callback | None = None
     ) -> None:
         """With a callback, the plan must have the whole atoms."""
-        self._comm, self._plan, self._stop, self._callback = comm, plan, stop, callback
+        self._comm, self._plan, self._stop = comm, plan, stop
         self._observer = observer if comm.is_root else Observer(deaf=True)
         self._partition, self._columns = Partition(comm, plan.system.count), thermo_columns(plan.settings)
         self._output = OutputFiles(plan, self._partition, self._columns, self._observer.warn)
         self._vote, self._monitor = StopVote(comm, plan, stop), Monitor(plan, self._partition, self._observer.warn)
+        self._callback = CallbackRunner(callback, plan, self._partition, self._observer.warn) if callback else None
         self._keep_checkpoint, self._saved_step = True, -1
         self._lap, self._ffts = time.perf_counter(), 0
         """The clock and the count of FFTs as the last step ended."""
@@ -170,8 +167,7 @@ class Simulation:
             output.add_frame(frame_info(settings, self._runner, state), state)
         output.add_iterations(state.step)
         self._monitor.see(self._runner, state)
-        answer = self._callback and self._callback(step_for_callback(self._plan, self._partition, state, row))
-        reason = self._vote.reason(self._callback and isinstance(answer, bool | np.bool_) and bool(answer))
+        reason = self._vote.reason(self._callback.asks_to_stop(state, row) if self._callback else None)
 
         last, every = reason is not None or self._is_last(state), settings.output.checkpoint_every
         if every and (last or (state.step and state.step % every == 0)):
