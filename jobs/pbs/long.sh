@@ -13,6 +13,7 @@
 set -u
 cd "$PBS_O_WORKDIR" || exit 1
 read -ra launcher <<< "${PARMAZE_LAUNCHER:-mpirun}"
+[ ! -f "${PARMAZE_LAUNCHER:-}" ] || launcher=("$PARMAZE_LAUNCHER") # One path, which may have spaces.
 
 "${launcher[@]}" -n "$(wc -l < "$PBS_NODEFILE")" "${PARMAZE_PYTHON:-python}" -m parmaze run "${PARMAZE_INPUT:-in.toml}" \
     --resume --set "job.wall_time='${PARMAZE_WALL_TIME:-23:50:00}'" &

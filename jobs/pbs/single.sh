@@ -11,4 +11,5 @@
 set -eu
 cd "$PBS_O_WORKDIR"
 read -ra launcher <<< "${PARMAZE_LAUNCHER:-mpirun}"
+[ ! -f "${PARMAZE_LAUNCHER:-}" ] || launcher=("$PARMAZE_LAUNCHER") # One path, which may have spaces.
 exec "${launcher[@]}" -n "$(wc -l < "$PBS_NODEFILE")" "${PARMAZE_PYTHON:-python}" -m parmaze run "${PARMAZE_INPUT:-in.toml}" --resume

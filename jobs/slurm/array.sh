@@ -9,6 +9,7 @@
 # PARMAZE_PYTHON is the Python that has parmaze. PARMAZE_LAUNCHER is srun, or the mpirun of mpi4py's MPI.
 set -eu
 read -ra launcher <<< "${PARMAZE_LAUNCHER:-srun}"
+[ ! -f "${PARMAZE_LAUNCHER:-}" ] || launcher=("$PARMAZE_LAUNCHER") # One path, which may have spaces.
 case "$1" in
     *.py) set -- "$@" --task "$SLURM_ARRAY_TASK_ID" ;;
     *) set -- -m parmaze scan "$@" --resume --index "$SLURM_ARRAY_TASK_ID" ;;

@@ -13,6 +13,7 @@
 set -u
 [ $# -gt 0 ] || set -- "${PARMAZE_INPUT:-in.toml}"
 read -ra launcher <<< "${PARMAZE_LAUNCHER:-srun}"
+[ ! -f "${PARMAZE_LAUNCHER:-}" ] || launcher=("$PARMAZE_LAUNCHER") # One path, which may have spaces.
 
 "${launcher[@]}" ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} "${PARMAZE_PYTHON:-python}" -m parmaze run "$@" --resume &
 run=$!

@@ -7,6 +7,7 @@
 set -eu
 [ $# -eq 2 ] || { echo "usage: $0 start|stop FOLDER" >&2; exit 2; }
 folder=$(realpath -m "$2")
+[[ $folder != *[[:space:]]* ]] || { echo "slurm.conf cannot hold a path with spaces: $folder" >&2; exit 2; }
 export SLURM_CONF="$folder/slurm.conf"
 
 if [ "$1" = stop ]; then
