@@ -35,7 +35,8 @@ def binding() -> Binding:
         libxc_ctypes.library()
     except OSError:
         raise InputError(
-            "libxc 5 or later was not found. Install it with 'apt install libxc-dev', 'brew install libxc' or "
+            "libxc 5 or later was not found, and plasmas need 5.1.7. Install it with 'apt install libxc-dev', "
+            "'brew install libxc' or "
             "'conda install -c conda-forge pylibxc', or set PARMAZE_LIBXC to the library's path"
         ) from None
     return Binding("ctypes", libxc_ctypes.LibXCFunctional, libxc_ctypes)
@@ -58,6 +59,12 @@ def libxc_term(name: str, kinetic: bool, temperature: float = 0.0, short_names: 
     key, xc = "functional.kinetic" if kinetic else "functional.xc", binding()
     known = _known_names()
     if name not in known:
+        if name == "lda_xc_corrksdt":
+            raise InputError(
+                f"{key}: '{name}', the default for plasmas, needs libxc 5.1.7 or later, and this is "
+                f'{xc.util.xc_version_string()}. Install a newer one, or set {key} = "lda_xc_gdsmfb", '
+                "another fit to the hot electron gas"
+            )
         advice = suggestion(key, name, [*short_names, *known]) or f"use {', '.join(short_names)} or libxc names"
         raise InputError(f"{key}: unknown functional '{name}'; {advice}")
     if not name.startswith(("lda_", "gga_")):

@@ -16,6 +16,7 @@ from support.systems import read_atoms
 
 from parmaze import Parmaze
 from parmaze.cli.arguments import TEMPLATES
+from parmaze.functionals import libxc
 
 COLUMNS = "step,time_fs,temperature_K,potential_eV,kinetic_eV,conserved_eV,residual,iterations,ffts,seconds"
 
@@ -152,3 +153,15 @@ def test_a_missing_libxc_gets_the_fix(sodium):
 def test_a_missing_fftw_gets_the_fix(sodium):
     Path("mpi4py_fft.py").write_text("raise ImportError('libfftw3.so.3: cannot open shared object file')")
     assert "apt install libfftw3-dev" in parmaze(0, "run", "in.toml", status=2)[1]
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_plasma_names_the_libxc_that_it_needs(sodium, cli, monkeypatch, command):
+    """libxc 5.1.6 is the last that lacks the corrected KSDT."""
+    names = [name for name in libxc._known_names() if name != "lda_xc_corrksdt"]
+    monkeypatch.setattr(libxc, "_known_names", lambda: names)
+    monkeypatch.setattr(libxc.binding().util, "xc_version_string", lambda: "5.1.6")
+    libxc.libxc_term.cache_clear()
+    Path("in.toml").unlink()
+    cli("init", "plasma")
+    assert "needs libxc 5.1.7 or later, and this is 5.1.6" in cli.refuses(command, "in.toml")
