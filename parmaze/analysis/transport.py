@@ -163,6 +163,8 @@ def even_frames(
     lags = max(round((asked or default) / spacings[-1]), _LEAST_LAGS)
     if asked and lags > longest:
         results.notes.append(f"The run is too short for that --window, so it is {longest * spacings[-1]:g} fs.")
+    elif asked and round(asked / spacings[-1]) < _LEAST_LAGS:
+        results.notes.append(f"That --window holds under {_LEAST_LAGS} frames, so it is {lags * spacings[-1]:g} fs.")
     return first, min(lags, longest)
 
 

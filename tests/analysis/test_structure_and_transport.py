@@ -317,3 +317,11 @@ def test_a_rare_elements_pairs_do_not_count_an_atom_with_itself(tmp_path):
     positions = np.random.default_rng(0).random((200, 24, 3)) @ atoms.cell.array
     rdf = analyzed(write_run(tmp_path, atoms, positions)).tables["rdf"]
     assert np.average(rdf["g_K-K"], weights=rdf["r_A"] ** 2) == pytest.approx(1, abs=0.1)
+
+
+def test_a_window_that_is_too_short_is_named_with_the_true_one(tmp_path):
+    steps = np.random.default_rng(0).normal(0, 0.2, (60, 8, 3))
+    folder = write_run(tmp_path, Atoms("Ar8", cell=[6, 6, 6], pbc=True), np.cumsum(steps, axis=0), steps)
+    found = analyzed(folder, window=1e-12)
+    assert found.numbers["diffusion_cm2_per_s"]["window_fs"] == 60
+    assert "That --window holds under 6 frames, so it is 60 fs." in found.notes
