@@ -25,7 +25,8 @@ from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.threads import single_threaded
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import is_strained, strain_warnings
-from parmaze.setup.plan import make_survey, plan_from
+from parmaze.setup.plan import plan_from
+from parmaze.setup.survey import make_survey
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.tasks.given_density import (
     GivenDensity,
