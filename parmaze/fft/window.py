@@ -9,6 +9,7 @@ from mpi4py import MPI
 from parmaze.fft.workspace import ALIGNMENT
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import node_size
+from parmaze.parallel.interruptible import release_when_given_up
 
 
 def can_share(comm: MPI.Intracomm, count: int) -> bool:
@@ -47,8 +48,10 @@ class Window:
     """A block of shared memory for each rank. `memories[rank]` is that rank's, aligned. All methods are collective."""
 
     def __init__(self, comm: MPI.Intracomm, count: int) -> None:
+        comm.Barrier()  # A window's own collectives cannot be given up: see `parallel/interruptible.py`.
         self._comm, self._window = comm, MPI.Win.Allocate_shared(count + ALIGNMENT, 1, comm=comm)
         self._window.Lock_all(MPI.MODE_NOCHECK)
+        release_when_given_up(comm, self._free)
         memories = [np.asarray(self._window.Shared_query(p)[0], np.uint8) for p in range(comm.size)]
         memories[comm.rank][:] = 0  # The first touch places a page beside its owner's core.
         skips = comm.allgather(-memories[comm.rank].ctypes.data % ALIGNMENT)
@@ -61,6 +64,11 @@ class Window:
         self._window.Sync()
 
     def close(self) -> None:
+        self._comm.Barrier()
+        self._free()
+
+    def _free(self) -> None:
         self.memories = []
-        self._window.Unlock_all()
-        self._window.Free()
+        if self._window != MPI.WIN_NULL:
+            self._window.Unlock_all()
+            self._window.Free()

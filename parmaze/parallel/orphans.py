@@ -24,3 +24,9 @@ def close_when_orphaned(comm: Communicator, owner: object, close: Callable[[], N
             closer()
     kept = [entry for living, entry in zip(alive, entries, strict=True) if living]
     comm.mpi.Set_attr(_KEY, [*kept, (weakref.ref(owner), close)])
+
+
+def forget_orphans(comm: MPI.Intracomm) -> None:
+    """Release the memory of this communicator's grids without closing them, when its ranks are no longer in step."""
+    if comm.Get_attr(_KEY) is not None:
+        comm.Delete_attr(_KEY)

@@ -34,10 +34,13 @@ class Partition:
     def from_root(self, make: Callable[[slice], _Piece]) -> _Piece:
         """What `make` gives for this rank's rows. It runs on the root, for one rank at a time."""
         private = self.comm.mpi.Dup()  # So that no message of the user's own can be taken for one of these.
-        if self.comm.is_root:
-            for rank, (start, stop) in list(enumerate(pairwise(self.edges.tolist())))[1:]:
-                private.ssend(make(slice(start, stop)), rank)
-        piece = make(self.rows) if self.comm.is_root else cast(_Piece, private.recv(source=0))
+        for rank, (start, stop) in reversed(list(enumerate(pairwise(self.edges.tolist())))):
+            made = make(slice(start, stop)) if self.comm.is_root else None
+            private.Barrier()  # No rank waits for a message before the root has found the memory for it.
+            if rank == self.comm.rank:
+                piece = cast(_Piece, private.recv(source=0) if rank else made)
+            elif self.comm.is_root:
+                private.ssend(made, rank)
         private.Free()
         return piece
 
