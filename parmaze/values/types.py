@@ -265,7 +265,8 @@ class OneOrMore(ValueType):
         )
 
     def show(self, value: tuple[Any, ...]) -> Any:
-        return value[0] if len(value) == 1 else list(value)
+        shown = [self.item.show(item) for item in value]
+        return shown[0] if len(shown) == 1 else shown
 
     def describe(self) -> str:
         return f"{self.item.describe()}, or a list of them"
