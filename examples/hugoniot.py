@@ -29,6 +29,7 @@ EOS = STATE | {
 EOS |= {"energy_eV": "energy_eV_per_atom", "energy_eV_error": "energy_eV_per_atom_error"}
 HUGONIOT = STATE | {"pressure_GPa": "pressure_GPa", "energy_eV": "energy_eV_per_atom"}
 HUGONIOT |= {name: name for name in ("compression", "shock_km_per_s", "particle_km_per_s")}
+UNITS = {"temperature_K": "K", "density_g_cm3": "g/cm³"}
 
 
 def write(path: Path, rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
@@ -86,8 +87,11 @@ def main() -> None:
     if options.task is not None or MPI.COMM_WORLD.rank:
         return
     write(output / "eos.csv", list(filter(None, [*result["rows"], result["cold_row"]])), EOS)
+    for entry in result["hugoniot_missing"]:
+        place = "".join(f" at {entry[name]:g} {unit}" for name, unit in UNITS.items() if name in entry)
+        print(f"no point{place}: {entry['reason']}", file=sys.stderr)
     if not result["hugoniot"]:
-        sys.exit("the Hugoniot does not pass between these states; widen the ranges")
+        sys.exit("the Hugoniot does not pass between these states")
     write(output / "hugoniot.csv", result["hugoniot"], HUGONIOT)
     if options.line:
         plot_beside_line(output / "hugoniot.png", result["hugoniot"], options.start, options.line)

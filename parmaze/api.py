@@ -76,7 +76,8 @@ def scan(
 
     Returns:
         What `parmaze scan --json` prints: the `status`, the `rows` of `scan.csv`, the points of the `hugoniot`, and
-        the states that are `missing`, each with its reason.
+        the states that are `missing`, each with its reason. `starts` has each variant's state before the shock, and
+        `hugoniot_missing` the points that were not found.
     """
     from parmaze.scans.scan import ScanObserver, run_scan
 

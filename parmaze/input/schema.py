@@ -3,8 +3,8 @@
 The manual's input reference is generated from this file, the docstrings of the sections included.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, make_dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,9 +65,14 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
-def key(kind: ValueType, default: Any, doc: str) -> Any:
-    """A key whose default is written as a user would write it."""
-    return field(default=None if default is None else kind.parse(default), metadata={"kind": kind, "doc": doc})
+def key(kind: ValueType, default: Any, doc: str, sets: str | None = None) -> Any:
+    """A key whose default is written as a user would write it.
+
+    A key of the thermodynamic state `sets` the "volume", the "temperature" or the "pressure". A scan draws its curves
+    along such keys, and makes a variant for each value of any other.
+    """
+    metadata = {"kind": kind, "doc": doc, "sets": sets}
+    return field(default=None if default is None else kind.parse(default), metadata=metadata)
 
 
 @dataclass(frozen=True)
@@ -105,8 +110,10 @@ class SystemSettings:
     atoms: int | None = key(
         Whole(1), None, "The number of atoms of a mixture. For a crystal, it stands in for `repeat`."
     )
-    lattice_constant: float | None = key(quantities.LENGTH, None, "The edge a of the crystal's cell.")
-    density: float | None = key(quantities.MASS_DENSITY, None, "The mass density. A `structure` is scaled to it.")
+    lattice_constant: float | None = key(quantities.LENGTH, None, "The edge a of the crystal's cell.", sets="volume")
+    density: float | None = key(
+        quantities.MASS_DENSITY, None, "The mass density. A `structure` is scaled to it.", sets="volume"
+    )
     repeat: Shape = key(Triple(1), [1, 1, 1], "Copies of the cell along each axis.")
     external_potential: Path | FromPython | None = key(
         FieldSource(), None, "A cube file with a [potential](../how-to/densities.md) on the electrons, in Hartree."
@@ -286,6 +293,7 @@ class Dynamics:
         Ramped(quantities.TEMPERATURE),
         None,
         "The thermostat's target, and the temperature of the first velocities if the structure has none.",
+        sets="temperature",
     )
     electron_temperature: Ramp | str | None = key(
         WordOr("ions", Ramped(quantities.TEMPERATURE)),
@@ -298,7 +306,9 @@ class Dynamics:
     thermostat_time: NumberOrAuto = key(
         WordOr("auto", quantities.TIME), "100 fs", "The time constant of `nose-hoover`, `csvr` and `npt`."
     )
-    pressure: Ramp | None = key(Ramped(quantities.PRESSURE), None, "The target pressure of `npt` and `nph`.")
+    pressure: Ramp | None = key(
+        Ramped(quantities.PRESSURE), None, "The target pressure of `npt` and `nph`.", sets="pressure"
+    )
     barostat_time: NumberOrAuto = key(WordOr("auto", quantities.TIME), "1000 fs", "The time constant of the barostat.")
     cell: str = key(
         Choice(CELLS, "dynamics.cell"),
@@ -368,15 +378,19 @@ class Job:
 
 @dataclass(frozen=True)
 class Hugoniot:
-    """The matter before a shock. With it, `scan` also gives the Hugoniot through its states."""
+    """The matter before a shock. With it, `scan` also gives the Hugoniot through its states. A list has one value for
+    each [variant](../how-to/scans.md#variants) of the scan.
+    """
 
-    density: float | None = key(quantities.MASS_DENSITY, None, "Its density.")
-    energy: float | None = key(
-        quantities.ENERGY_PER_ATOM,
+    density: tuple[float, ...] | None = key(OneOrMore(quantities.MASS_DENSITY), None, "Its density.")
+    energy: tuple[NumberOrAuto, ...] | None = key(
+        OneOrMore(WordOr("auto", quantities.ENERGY_PER_ATOM)),
         None,
-        "Its energy per atom. By default, that of cold average atoms, or with other potentials that of a run at 300 K.",
+        "Its energy per atom. By default, that of average atoms or, with other potentials, of a run, at 300 K.",
     )
-    pressure: float | None = key(quantities.PRESSURE, None, "Its pressure. By default zero, or that run's.")
+    pressure: tuple[NumberOrAuto, ...] | None = key(
+        OneOrMore(WordOr("auto", quantities.PRESSURE)), None, "Its pressure. By default zero, or that run's."
+    )
 
 
 @dataclass(frozen=True)
@@ -472,3 +486,9 @@ SECTIONS: dict[str, Any] = {
     "job": Job,
     "hugoniot": Hugoniot,
 }
+
+
+def state_variable(keys: Sequence[str]) -> str | None:
+    """What the key with these parts sets of the thermodynamic state, if anything."""
+    section = Stage if keys[0] == "stages" else SECTIONS[keys[0]]
+    return next((f.metadata["sets"] for f in fields(section) if f.name == keys[-1]), None)

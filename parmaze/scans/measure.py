@@ -1,15 +1,14 @@
 """The numbers of one state of a scan, from the analysis of its last stage."""
 
 from pathlib import Path
-from typing import Any
 
 from ase import units
 
 from parmaze.analysis.analyze import Choices, analyze_segment
 from parmaze.analysis.segments import Segment, read_segments
 from parmaze.analysis.statistics import LEAST_ROWS, correlated_mean
+from parmaze.scans.state import Row
 
-Row = dict[str, Any]
 _PLAIN = (
     "enthalpy_eV_per_atom",
     "heat_capacity_kB_per_atom",

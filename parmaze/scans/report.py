@@ -1,93 +1,92 @@
-"""A scan's plots, and its report as one self-contained page."""
+"""The tables of a scan for people to read, and its report as one self-contained page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from matplotlib.figure import Figure
+from parmaze.analysis.page import html_page, html_table
+from parmaze.scans.labels import each_once, labels_of
+from parmaze.scans.plots import draw_figures
+from parmaze.scans.state import Row
+from parmaze.scans.table import grouped
+from parmaze.units import EV, KELVIN
 
-from parmaze.analysis.page import html_page, html_table, save_figure
-from parmaze.scans.measure import Row
-from parmaze.scans.table import FIRST_COLUMNS, grouped, lines, matter_of
-
-_LABELS = {
-    "density_g_cm3": "density (g/cm³)",
-    "temperature_K": "temperature (K)",
-    "pressure_GPa": "pressure (GPa)",
-    "energy_eV_per_atom": "energy (eV/atom)",
-    "compression": "compression",
-}
-# For each figure: its title, the column that a curve holds fixed with its unit, its abscissa, and its panels'
-# ordinates.
-_FIGURES = {
-    "isotherms": ("Isotherms", "temperature_K", "K", "density_g_cm3", ("pressure_GPa", "energy_eV_per_atom")),
-    "isochores": ("Isochores", "density_g_cm3", "g/cm³", "temperature_K", ("pressure_GPa", "energy_eV_per_atom")),
-    "isobars": ("Isobars", "target_pressure_GPa", "GPa", "temperature_K", ("density_g_cm3", "energy_eV_per_atom")),
-}
-# A quantity that spans over this ratio gets a logarithmic axis. More curves than the second number get no legend.
-_WIDE, _MOST_LABELS = 20, 12
-
-
-def _plot(path: Path, curves: Sequence[tuple[str, list[Row]]], x: str, ordinates: Sequence[str]) -> Path:
-    figure = Figure(figsize=(5 * len(ordinates), 3.8), layout="constrained")
-    for panel, y in zip(figure.subplots(1, len(ordinates), squeeze=False)[0], ordinates, strict=True):
-        for label, rows in curves:
-            xs, ys, across, up = ([row.get(key) or 0 for row in rows] for key in (x, y, f"{x}_error", f"{y}_error"))
-            panel.errorbar(xs, ys, up, across, "o-", label=label.replace("$", r"\$"))
-        for key, set_scale in ((x, panel.set_xscale), (y, panel.set_yscale)):
-            values = [row[key] or 0 for _, rows in curves for row in rows]
-            set_scale("log" if 0 < _WIDE * min(values) < max(values) else "linear")
-        panel.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
-    if len(curves) <= _MOST_LABELS and all(label for label, _ in curves):
-        figure.axes[0].legend(fontsize="small")
-    return save_figure(figure, path)
-
-
-def _matter(row: Row) -> list[str]:
-    return [value for _, value in matter_of(row)]
-
-
-def _figures(folder: Path, rows: list[Row], points: list[Row]) -> Iterator[tuple[str, Path]]:
-    for name in (*_FIGURES, "hugoniot"):
-        (folder / f"{name}.png").unlink(missing_ok=True)
-    for name, (title, fixed, unit, x, ordinates) in _FIGURES.items():
-        if curves := [
-            (", ".join([f"{line[0][fixed]:.6g} {unit}", *_matter(line[0])]), line) for line in lines(rows, fixed, x)
-        ]:
-            yield title, _plot(folder / f"{name}.png", curves, x, ordinates)
-    if curves := [(", ".join(_matter(own[0])), own) for own in grouped(points, matter_of)]:
-        yield "Hugoniot", _plot(folder / "hugoniot.png", curves, "compression", ["pressure_GPa"])
+Table = list[list[str]]
+"""A heading, and the cells of each row."""
+_STATE = ("density_g_cm3", "temperature_K", "temperature_eV", "pressure_GPa", "energy_eV_per_atom")
+_HUGONIOT = ("temperature_K", "temperature_eV", "compression", "pressure_GPa", "shock_km_per_s", "particle_km_per_s")
+_DETAILS = ("shell_correction_GPa", "diffusion_cm2_per_s", "mutual_diffusion_cm2_per_s", "viscosity_mPa_s")
 
 
 def with_error(row: Row, name: str) -> str:
     value, error = row.get(name), row.get(f"{name}_error")
-    return "" if value is None else f"{value:.6g}" + (f" ± {float(f'{error:.2g}'):g}" if error else "")
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:.6g}" + (f" ± {float(f'{error:.2g}'):g}" if error else "")
 
 
-def shown(rows: list[Row], names: Sequence[str]) -> list[list[str]]:
-    """A heading and the rows' cells, for those of the columns that any row fills."""
-    names = [name for name in names if not name.endswith("_error") and any(row.get(name) is not None for row in rows)]
-    keys = list(dict.fromkeys(key for row in rows for key, _ in matter_of(row)))
-    return [
-        [*keys, *names],
-        *([*(row["values"][key] for key in keys), *(with_error(row, n) for n in names)] for row in rows),
+def _with_electronvolts(rows: Sequence[Row]) -> list[Row]:
+    """The rows with their temperatures in eV as well."""
+    return [row | {"temperature_eV": (heat := row.get("temperature_K")) and heat * KELVIN / EV} for row in rows]
+
+
+def _table(rows: Sequence[Row], names: Sequence[str]) -> Table:
+    """The rows' variants, and those of the columns that any row fills."""
+    names = [name for name in names if any(row.get(name) is not None for row in rows)]
+    keys = list(dict.fromkeys(key for row in rows for key in row["labels"]))
+    cells = ([*(labels_of(row).get(key, "") for key in keys), *(with_error(row, n) for n in names)] for row in rows)
+    return [[*keys, *names], *cells]
+
+
+def tables_of(result: Mapping[str, Any], for_report: bool = False) -> dict[str, Table]:
+    """The tables of a gathered scan that have rows, by their titles. A report has more columns, and one temperature."""
+    # A target pressure or a lattice constant is no column of its own, so it is shown like a variant.
+    rows = [
+        row
+        | {
+            "labels": {
+                key: text for key, text in labels_of(row).items() if key in row["labels"] or _lacks_a_column(key)
+            }
+        }
+        for row in result["rows"]
     ]
+    parts: dict[str, tuple[list[Row], Sequence[str]]] = {
+        "States": (rows, (*_STATE, "thermal_expansion_per_K", *(_DETAILS if for_report else ()))),
+        "Before the shock": ([row for row in result["starts"] if "source" in row], (*_STATE, "phase", "source")),
+        "The Hugoniot": (result["hugoniot"], _HUGONIOT),
+        "Points of the Hugoniot that were not found": (result["hugoniot_missing"], (*_STATE[:3], "reason")),
+    }
+    tables = {}
+    for title, (own, names) in parts.items():
+        if result["temperature_unit"] == "eV" and title != "Before the shock":
+            own = _with_electronvolts(own)
+            names = tuple(name for name in names if not (for_report and name == "temperature_K"))
+        if own:
+            tables[title] = _table(own, names)
+    return tables
 
 
-SUMMARY_COLUMNS = (*FIRST_COLUMNS, "thermal_expansion_per_K")
-HUGONIOT_COLUMNS = ("temperature_K", "compression", "pressure_GPa", "shock_km_per_s", "particle_km_per_s")
-_TRANSPORT = ("diffusion_cm2_per_s", "mutual_diffusion_cm2_per_s", "viscosity_mPa_s")
+def _lacks_a_column(key: str) -> bool:
+    return key.rpartition(".")[2] not in ("density", "temperature")
 
 
-def write_report(folder: Path, rows: list[Row], points: list[Row], missing: list[Row]) -> Path:
-    tables = {"States": shown(rows, [*SUMMARY_COLUMNS, "shell_correction_GPa", *_TRANSPORT])}
-    if points:
-        tables["Hugoniot"] = shown(points, HUGONIOT_COLUMNS)
-    if missing:
-        tables["States without a result"] = [
-            ["state", "reason"],
-            *([entry["state"], entry["reason"]] for entry in missing),
-        ]
-    notes = [["; ".join(row["values"].values()), note] for row in rows for note in row["warnings"] + row["notes"]]
+def warnings_of_states(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each kind of warning that the states and the runs before the shock gave, and the states that it is for."""
+    return each_once(result["rows"], "warnings", [text for own in result["starts"] for text in own.get("warnings", ())])
+
+
+def write_report(folder: Path, result: Mapping[str, Any]) -> Path:
+    """`result` is the JSON object of the scan."""
+    tables = tables_of(result, for_report=True)
+    if failures := grouped(result["missing"], lambda entry: entry["reason"]):
+        cells = [[own[0]["reason"], "; ".join(entry["state"] for entry in own)] for own in failures]
+        tables["States without a result"] = [["reason", "states"], *cells]
+    texts = {
+        "Warnings": [(text, "") for text in result["warnings"]] + warnings_of_states(result),
+        "Notes": each_once(result["rows"], "notes"),
+    }
+    after = {title: html_table([(title[:-1].lower(), "states"), *own]) for title, own in texts.items() if own}
+    rows, points = (_with_electronvolts(result[key]) for key in ("rows", "hugoniot"))
+    figures = dict(draw_figures(folder, rows, points, f"temperature_{result['temperature_unit']}"))
     sections = {title: html_table(table) for title, table in tables.items()}
-    after = {"Notes": html_table([["state", "note"], *notes])} if notes else {}
-    return html_page(folder / "report.html", "parmaze scan", sections, dict(_figures(folder, rows, points)), after)
+    return html_page(folder / "report.html", "parmaze scan", sections, figures, after)

@@ -1,58 +1,39 @@
-"""The states of a scan: every combination of the values in [scan], each with its own settings and folder.
+"""The states of a scan: every combination of the values in [scan], each with its own settings and folder."""
 
-A folder's name ends in a digest of the state's settings, without the length of its run. So a state finds its folder
-again when values or keys are added to the scan, or when its run is made longer.
-"""
-
-import hashlib
-import json
 import math
 import os
-import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from parmaze.errors import InputError
 from parmaze.input.load import key_parts, with_key
-from parmaze.input.parse import LENGTHS, check_key, parse_settings, plain_key, plain_table, show_settings
-from parmaze.input.schema import Settings
+from parmaze.input.parse import check_key, parse_settings, plain_key, plain_table, stage_tables
+from parmaze.scans.folders import Folders
+from parmaze.scans.state import ScanState, Values, text_of, without_seeds
+from parmaze.scans.table import grouped
+from parmaze.scans.unshocked import Unshocked, plan_unshocked
 from parmaze.values.types import FromPython
 
 MOST_STATES = 10_000
-_DIGEST, _LONGEST_NAME = 8, 80
-
-
-class ScanState(NamedTuple):
-    """One run of a scan. If its keys do not go together, it has a `fault` in place of settings."""
-
-    values: dict[str, Any]
-    """Its value for each key of [scan], as the input has it."""
-    folder: Path
-    settings: Settings | None
-    fault: str | None = None
-
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{key.rpartition('.')[2]} {text_of(value)}" for key, value in self.values.items())
 
 
 class Scan(NamedTuple):
-    """All its states. `start` is the run of the matter before a shock, if the Hugoniot needs one."""
+    """All its states, and the matter before the shock of each variant, if the input has a [hugoniot]."""
 
     folder: Path
     states: list[ScanState]
-    start: ScanState | None
+    unshocked: list[Unshocked]
+    in_electronvolts: bool
+    """Whether the input gives its temperatures in eV."""
 
     @property
     def runs(self) -> list[ScanState]:
-        return [*self.states, self.start] if self.start else self.states
-
-
-def text_of(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+        """The states, and then the runs before the shock. Variants may share one, and it may be a state as well."""
+        own = {state.folder for state in self.states}
+        cold = {matter.run.folder: matter.run for matter in self.unshocked if matter.run}
+        return [*self.states, *(run for folder, run in cold.items() if folder not in own)]
 
 
 def _lists(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -69,45 +50,41 @@ def _lists(table: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
             yield name, list(values)
 
 
-def _digest(settings: Settings, values: Mapping[str, Any]) -> str:
-    shown = show_settings(settings)
-    for section in ("output", "job", "relax", "hugoniot"):
-        shown.pop(section, None)
-    for table in (shown["dynamics"], *shown.get("stages", ())):
-        for key in LENGTHS:
-            table.pop(key, None)
-    for table, key in [
-        (shown["system"], "structure"),
-        (shown["system"], "external_potential"),
-        *((entry, "file") for entry in shown["pseudopotentials"].values()),
-    ]:
-        table[key] = table.get(key) and os.path.basename(table[key])  # The scan's folder may move.
-    unseen = {
-        key: text_of(value)
-        for key, value in values.items()
-        if key.endswith((*LENGTHS, "structure", "external_potential", "file"))
-        or key.startswith(("output.", "job.", "pseudopotentials."))
-    }
-    return hashlib.sha256(json.dumps([shown, unseen], sort_keys=True).encode()).hexdigest()[:_DIGEST]
-
-
-def _state(
-    document: Mapping[str, Any], base: Path, values: dict[str, Any], folder: Path, known: dict[str, Path]
-) -> ScanState:
-    name = re.sub(r"[^A-Za-z0-9.+_]+", "-", "_".join(text_of(v).replace(" ", "") for v in values.values())).strip(".-")
+def _with_values(document: Mapping[str, Any], values: Values) -> Mapping[str, Any]:
     for key, value in values.items():
         document = with_key(document, key_parts(key, f"scan.{key}"), value, f"scan.{key}")
+    return document
+
+
+def _state(document: Mapping[str, Any], base: Path, values: Values, folders: Folders) -> ScanState:
+    document = _with_values(document, values)
     try:
         settings = parse_settings(document, base)
     except InputError as error:
-        return ScanState(values, folder, None, str(error))
-    digest = _digest(settings, values)
-    own = known.setdefault(digest, folder / f"{name[:_LONGEST_NAME]}-{digest}".lstrip("-"))
-    return ScanState(values, own, replace(settings, output=replace(settings.output, directory=own, pressure=True)))
+        return ScanState(values, folders.folder, None, str(error))
+    if isinstance(settings.system.external_potential, FromPython):
+        raise InputError("a scan needs system.external_potential as a cube file, to know its states again")
+    return folders.place(values, settings)
+
+
+def _in_electronvolts(document: Mapping[str, Any]) -> bool:
+    """Whether this state's input has eV or keV as the unit of its last temperature."""
+    tables = [plain_table(document.get(name, {}), f"[{name}]") for name in ("functional", "dynamics")]
+    given = [
+        table["temperature"] for table in tables + stage_tables(document.get("stages", [])) if "temperature" in table
+    ]
+    return "ev" in text_of(given[-1:]).lower()
+
+
+def _plan_shocks(document: Mapping[str, Any], base: Path, states: list[ScanState], folders: Folders) -> list[Unshocked]:
+    """The matter before the shock has the input's own seed, so that adding seeds to a scan does not run it again."""
+    variants = grouped(states, lambda state: tuple(state.variant.items()))
+    unseeded = [{key: own[0].values[key] for key in without_seeds(own[0].values)} for own in variants]
+    return plan_unshocked(variants, [parse_settings(_with_values(document, own), base) for own in unseeded], folders)
 
 
 def plan_scan(document: Mapping[str, Any], base: Path) -> Scan:
-    """It reads the names in the scan's folder, and writes nothing."""
+    """It reads the scan's folder, and writes nothing."""
     document = plain_table(document, "the input")
     pairs = list(_lists(document.pop("scan", {})))
     if not (lists := dict(pairs)):
@@ -119,28 +96,19 @@ def plan_scan(document: Mapping[str, Any], base: Path) -> Scan:
     if (count := math.prod(map(len, lists.values()))) > MOST_STATES:
         raise InputError(f"[scan] has {count:,} combinations, and the limit is {MOST_STATES:,}; shorten its lists")
     for key, values in lists.items():
-        if key == "output.directory" or key.startswith(("hugoniot.", "relax.")):
+        if key.startswith("hugoniot."):
+            raise InputError(f"scan.{key}: this key cannot be scanned; in [hugoniot], list a value for each variant")
+        if key == "output.directory" or key.startswith("relax."):
             raise InputError(f"scan.{key}: this key cannot be scanned")
         for value in values:
             check_key(key_parts(key, f"scan.{key}"), value)
 
     output = plain_table(document.get("output", {}), "[output]")
     check_key(["output", "directory"], name := output.get("directory", "out"))
-    folder = base.absolute() / os.path.expanduser(name)
-    known = {path.name[-_DIGEST:]: path for path in folder.glob("*-" + "[0-9a-f]" * _DIGEST)}
-    every = [
-        _state(document, base, dict(zip(lists, values, strict=True)), folder, known)
-        for values in product(*lists.values())
-    ]
+    folders = Folders(base.absolute() / os.path.expanduser(name))
+    every = [_state(document, base, dict(zip(lists, own, strict=True)), folders) for own in product(*lists.values())]
     states = list({state.folder if state.settings else index: state for index, state in enumerate(every)}.values())
-    if not (sound := [state.settings for state in states if state.settings]):
+    if not (sound := [state for state in states if state.settings]):
         raise InputError(str(states[0].fault))
-    if any(isinstance(settings.system.external_potential, FromPython) for settings in sound):
-        raise InputError("a scan needs system.external_potential as a cube file, to know its states again")
-    shock, start = sound[0].hugoniot, None
-    if shock.density is None and (shock.energy is not None or shock.pressure is not None):
-        raise InputError("[hugoniot] needs hugoniot.density, which is that before the shock")
-    if shock.density and shock.energy is None and not sound[0].average_atoms:
-        cold = {"system.density": show_settings(sound[0])["hugoniot"]["density"], "dynamics.temperature": "300 K"}
-        start = _state(document, base, cold, folder, known)
-    return Scan(folder, states, start)
+    in_electronvolts = _in_electronvolts(_with_values(document, sound[-1].values))
+    return Scan(folders.folder, states, _plan_shocks(document, base, sound, folders), in_electronvolts)

@@ -82,7 +82,8 @@ def test_an_independent_solver_agrees():
 @pytest.mark.parametrize(("element", "energy"), [("He", -2.904), ("Ne", -128.94)])
 def test_a_cold_kohn_sham_atom_has_the_measured_energy(element, energy):
     """The non-relativistic energies of Chakravorty and others, Phys. Rev. A 47, 3649 (1993)."""
-    assert cold_energy({element: 1}, 400.0) == pytest.approx(energy, rel=1e-3, abs=0.03)
+    found = cold_energy({element: 1}, 400.0, terms(weight=0.2, xc="lda"), with_shells=True)
+    assert found == pytest.approx(energy, rel=1e-3, abs=0.03)
 
 
 def test_shells_vanish_in_a_stripped_atom():

@@ -11,10 +11,11 @@ from ase.build import bulk
 from support.launch import kill, parmaze, start, thermo, wait_until
 from support.runs import write_run
 
-from parmaze.scans.hugoniot import Start, hugoniot
+from parmaze.scans.hugoniot import Start, gaps, hugoniot
 from parmaze.scans.measure import measure
-from parmaze.scans.states import ScanState
-from parmaze.scans.table import add_thermal_expansion, pooled_rows
+from parmaze.scans.rows import pooled_rows
+from parmaze.scans.state import ScanState
+from parmaze.scans.table import add_thermal_expansion
 
 LISTS = '[scan]\n"system.density" = ["0.9 g/cm3", "1.1 g/cm3"]\n"dynamics.temperature" = [300, 500]\n'
 
@@ -131,6 +132,16 @@ def test_a_shock_into_a_warm_ideal_gas_has_rankine_and_hugoniots_compression():
     ratios = np.array([point["pressure_GPa"] for point in points]) / warm.pressure
     assert len(points) == 2
     assert [point["compression"] for point in points] == pytest.approx((4 * ratios + 1) / (ratios + 4))
+
+
+@pytest.mark.parametrize(
+    ("start", "advice"),
+    [(Start(2.0, 0.0), "beyond 5 g/cm³"), (Start(0.5, 0.0), "below 3 g/cm³"), (Start(4.0, 1e4), "no more energy")],
+)
+def test_each_isotherm_without_a_point_has_its_reason(start, advice):
+    found = list(gaps(ideal_gas(), start, hugoniot(ideal_gas(), start)))
+    assert [gap.line[0]["temperature_K"] for gap in found] == [1e5, 1e6]
+    assert all(advice in gap.reason for gap in found)
 
 
 def test_a_row_has_the_ions_kinetic_parts_at_the_target_temperature(tmp_path):
