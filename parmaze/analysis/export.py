@@ -1,12 +1,14 @@
 """`parmaze export`: which frames go to which file, and what the run's other files add to them."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_masses
+from ase.data import atomic_masses, chemical_symbols
 
 from parmaze.analysis.segments import read_segments
 from parmaze.errors import InputError
@@ -57,6 +59,20 @@ def _free_coordinates(directory: Path, count: int) -> Array | None:
     return None
 
 
+def _vasp_order(directory: Path, numbers: Array) -> list[int]:
+    """The elements' order in a POSCAR. One POTCAR serves many runs, so it must not depend on where atoms were drawn.
+
+    A structure that lists its atoms by element, as a POSCAR does, keeps its order, even if it is repeated. All others
+    get the alphabet's.
+    """
+    system = read_summary(directory).get("input", {}).get("system", {})
+    one_copy = numbers[: len(numbers) // math.prod(system.get("repeat", ()))]
+    groups = [number for number, _ in groupby(one_copy.tolist())]
+    if not system.get("composition") and sorted(groups) == np.unique(numbers).tolist():
+        return groups
+    return sorted(set(numbers.tolist()), key=chemical_symbols.__getitem__)
+
+
 def _check_paths(directory: Path, file: Path, overwrite: bool) -> None:
     if not (directory / TRAJECTORY).is_file():
         raise InputError(f"{directory} has no {TRAJECTORY}: it is not a run's folder, or output.trajectory_every was 0")
@@ -95,6 +111,7 @@ def export(
             yield atoms
 
     file.parent.mkdir(parents=True, exist_ok=True)
+    hot, elements = any(map(hot_info, rows.values())), _vasp_order(directory, frames.numbers)
     with replacing(file) as draft:
-        writer(draft, Selection(chosen(), frames.cells[indices], any(map(hot_info, rows.values()))))
+        writer(draft, Selection(chosen(), frames.cells[indices], hot, elements))
     return len(indices)

@@ -34,6 +34,8 @@ class Selection(NamedTuple):
     cells: Array
     hot: bool
     """Whether any frame has hot electrons."""
+    elements: list[int]
+    """The atomic numbers, in the order in which VASP's formats list them."""
 
 
 def write_xyz(path: Path, selection: Selection) -> None:
@@ -153,9 +155,8 @@ def write_netcdf(path: Path, selection: Selection) -> None:
         file.write(count.to_bytes(4, "big"))
 
 
-def _vasp_header(atoms: Atoms) -> tuple[str, Array, Array]:
+def _vasp_header(atoms: Atoms, elements: list[int]) -> tuple[str, Array, Array]:
     """The lines down to the atoms' counts; the atoms in VASP's order, by element; and the cell, right-handed."""
-    elements = list(dict.fromkeys(atoms.numbers.tolist()))
     members = [np.flatnonzero(atoms.numbers == number) for number in elements]
     cell = atoms.cell.array * np.c_[[1, 1, atoms.cell.handedness]]
     names = " ".join(chemical_symbols[number] for number in elements)
@@ -166,7 +167,7 @@ def _vasp_header(atoms: Atoms) -> tuple[str, Array, Array]:
 def write_poscar(path: Path, selection: Selection) -> None:
     """One frame, with its velocities in Å/fs. `arrays["free"]`, if there is one, gives the selective dynamics."""
     (atoms,) = selection.frames
-    header, order, cell = _vasp_header(atoms)
+    header, order, cell = _vasp_header(atoms, selection.elements)
     columns, formats = [(atoms.positions @ np.linalg.inv(cell)).astype(object)], ["%20.16f"] * 3
     if atoms.has("free"):  # VASP's flags are those of the edges: one is free if no fixed axis has a part in it.
         along_free_axes = ~atoms.arrays["free"] @ np.abs(cell).T < _NO_TILT
@@ -183,7 +184,7 @@ def write_xdatcar(path: Path, selection: Selection) -> None:
     changes = np.ptp(selection.cells, axis=0).any()
     with path.open("w", encoding="ascii") as file:
         for number, atoms in enumerate(selection.frames, 1):
-            header, order, cell = _vasp_header(atoms)
+            header, order, cell = _vasp_header(atoms, selection.elements)
             file.write(header if changes or number == 1 else "")
             file.write(f"Direct configuration={number:6d}\n")
             np.savetxt(file, atoms.positions[order] @ np.linalg.inv(cell), "%16.12f")

@@ -231,3 +231,37 @@ def test_the_tables_pressure_tensor_is_ases(run):
     """But for the drift of the centre of mass, which ASE counts as pressure."""
     last = [thermo(run[0])[f"p{axes}_GPa"][-1] for axes in ("xx", "yy", "zz", "yz", "xz", "xy")]
     np.testing.assert_allclose(last, -run[1][-1].get_stress(include_ideal_gas=True) / units.GPa, atol=1e-3)
+
+
+def species_of_exports(cli, folder, potentials, seed, system):
+    """After one step: the line of symbols of the POSCAR and the XDATCAR, and the elements of LAMMPS's types."""
+    settings = {"system": system, "pseudopotentials": potentials, "functional": {"kinetic": "tfvw"}}
+    settings |= {"grid": {"shape": 12}, "dynamics": {"temperature": 300, "steps": 1, "seed": seed}}
+    parmaze.run(settings | {"output": {"directory": folder / "out", "trajectory_every": 1}}, overwrite=True)
+    for name in ("POSCAR", "XDATCAR", "a.lammpstrj"):
+        cli("export", folder / "out", folder / name, "--overwrite")
+    ours, theirs = ase.io.read(folder / "out" / "final.xyz"), ase.io.read(folder / "POSCAR")
+    np.testing.assert_allclose(*(atoms.positions[atoms.numbers == 12] for atoms in (ours, theirs)), atol=1e-9)
+    types = sorted(set(re.findall(r"(?m)^\d+ (\d) ([A-Z]\w)", (folder / "a.lammpstrj").read_text())))
+    lines = [(folder / name).read_text().splitlines()[5] for name in ("POSCAR", "XDATCAR")]
+    return ours[0].symbol, [*lines, " ".join(name for _, name in types)]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_order_of_species_does_not_depend_on_the_seed(cli, tmp_path, potentials):
+    system = {"crystal": "fcc", "lattice_constant": 4.2, "composition": "AlMg"}
+    firsts, orders = zip(
+        *(species_of_exports(cli, tmp_path, potentials, seed, system) for seed in range(1, 7)), strict=True
+    )
+    assert set(firsts) == {"Al", "Mg"}
+    assert list(orders) == [["Al Mg", "Al Mg", "Mg Al"]] * 6
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("symbols", "order"), [("Mg2Al2", "Mg Al"), ("MgAlMgAl", "Al Mg")])
+def test_a_structure_that_is_listed_by_element_keeps_its_order(cli, tmp_path, potentials, symbols, order):
+    atoms = bulk("Al", a=4.2, cubic=True)
+    atoms.symbols = symbols
+    ase.io.write(tmp_path / "start.xyz", atoms, parallel=False)
+    system = {"structure": tmp_path / "start.xyz", "repeat": [2, 1, 1]}
+    assert species_of_exports(cli, tmp_path, potentials, 1, system)[1][:2] == [order] * 2
