@@ -63,6 +63,10 @@ def xc_version_string() -> str:
     return library().xc_version_string().decode()
 
 
+def xc_functional_get_number(name: str) -> int:
+    return int(library().xc_functional_get_number(name.encode()))
+
+
 def xc_available_functional_names() -> list[str]:
     numbers = np.zeros(library().xc_number_of_functionals(), np.intc)
     library().xc_available_functional_numbers(numbers.ctypes.data)

@@ -9,6 +9,8 @@ _LDA = {"lda", "pz", "vwn", "nogx"}
 
 
 def _from_words(text: str) -> str | None:
+    if parts := re.search(r"(?i)\bXC-\d+[IL]-\d+[IL]-(\d+)[IL]-(\d+)[IL]", text):  # Quantum ESPRESSO's notation.
+        return "gga" if int(parts[1]) or int(parts[2]) else "lda"
     words = set(re.findall(r"[a-z][a-z0-9]*", text.lower()))
     return "gga" if words & _GGA else "lda" if words & _LDA else None
 

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from parmaze.analysis.page import save_figure
@@ -18,15 +18,13 @@ from parmaze.functionals.term_types import Term, fermi_wave_number
 from parmaze.input.load import load_settings
 from parmaze.io.files import replacing
 from parmaze.io.folder import check_writable
-from parmaze.potentials.write_upf import upf_text
+from parmaze.potentials.espresso_names import espresso_name
+from parmaze.potentials.write_upf import LARGEST_RADIUS, upf_mesh, upf_text
 from parmaze.setup.average_atoms import check_average_atoms, make_atoms, validity_warnings
 from parmaze.units import AMU, ANGSTROM, EV, GPA, KELVIN, KG_PER_M3
 from parmaze.values import quantities
 from parmaze.values.isotopes import element_of, mass_of
 from parmaze.values.types import ElementOrIsotope, ValueType
-
-# The UPF file's mesh has this many points within the softening radius, and ends at this many such radii.
-_UPF_POINTS, _UPF_RADII = 300, 8
 
 
 def _parsed(option: str, kind: ValueType, text: str) -> Any:
@@ -46,6 +44,22 @@ def _plot(path: Path, element: str, atom: AverageAtom, core: Core) -> None:
     right.set(xlabel="r (Å)", ylabel="−r V(r), in units of the proton's", title="its potential")
     right.legend()
     save_figure(figure, path)
+
+
+def _write_upf(path: Path, element: str, charge: int, core: Core, xc: Sequence[str], description: str) -> list[str]:
+    """Returns the warnings about what Quantum ESPRESSO will make of the file."""
+    functional, warnings = espresso_name(xc)
+    text = upf_text(
+        element, charge, upf_mesh(core.radius), partial(core.in_real_space, charge), description, functional
+    )
+    with replacing(path) as draft:
+        draft.write_text(text, "utf-8")
+    if core.radius > LARGEST_RADIUS:
+        warnings.append(
+            f"the potential is softened out to {core.radius:.3g} bohr, and pw.x reads {path} only to "
+            f"{LARGEST_RADIUS:g} bohr; for that program, give a smaller pseudopotentials.{element}.radius"
+        )
+    return warnings
 
 
 def average_atom(
@@ -82,19 +96,19 @@ def average_atom(
     check_average_atoms(settings, {element: 1}, terms_at, False)
     atom, core = make_atoms(settings, {element: 1}, volume, terms_at, electrons)[element]
     _plot(plot, symbol, atom, core)
+    functional = " + ".join((*settings.kinetic, *settings.functional.xc))
+    warnings = list(validity_warnings(atom.density[-1], electrons, electrons))
     if upf:
-        r = core.radius / _UPF_POINTS * np.arange(_UPF_POINTS * _UPF_RADII + 1)
-        description = f"The average atom of {symbol}, from parmaze. It holds only near {density} and {temperature}."
-        with replacing(upf) as draft:
-            draft.write_text(
-                upf_text(element, atom.charge, r, lambda r: core.in_real_space(atom.charge, r), description), "utf-8"
-            )
+        description = (
+            f"parmaze's average atom of {symbol}, with {functional}. It holds only near {density} and {temperature}."
+        )
+        warnings += _write_upf(upf, element, atom.charge, core, settings.functional.xc, description)
     internal, shells = atom.free_energy + electrons * atom.entropy, core.shell_energy + electrons * core.shell_entropy
     return {
         "element": symbol,
         "density_g_cm3": mass_density / (1e3 * KG_PER_M3),
         "temperature_K": heat / KELVIN,
-        "functional": " + ".join((*settings.kinetic, *settings.functional.xc)),
+        "functional": functional,
         "vw_weight": settings.functional.vw_weight,
         "radius_A": atom.mesh.radius / ANGSTROM,
         "softening_radius_A": core.radius / ANGSTROM,
@@ -113,7 +127,7 @@ def average_atom(
         "degeneracy": 2 * electrons / fermi_wave_number(atom.density[-1]) ** 2,
         "plot": str(plot),
         "upf": upf and str(upf),
-        "warnings": list(validity_warnings(atom.density[-1], electrons, electrons)),
+        "warnings": warnings,
     }
 
 

@@ -15,22 +15,27 @@ needed = pytest.mark.needs("pw.x")
 abinit_needed = pytest.mark.needs("abinit")
 
 
-def run_pw(atoms):
-    """The path of its output."""
+def run_pw(atoms, **more):
+    """The path of its output. `more` are further keys of its input."""
     Path("Al.upf").write_text(upf_text("Al", 3.0, 0.01 * np.arange(1201), ALUMINIUM.in_r, "a model"))
     keys = {"ecutwfc": 12, "occupations": "smearing", "smearing": "mv", "degauss": 0.05, "conv_thr": 1e-7}
-    keys |= {"tprnfor": True, "tstress": True, "pseudo_dir": ".", "outdir": "."}
+    keys |= {"tprnfor": True, "tstress": True, "pseudo_dir": ".", "outdir": "."} | more
     options = {"pseudopotentials": {"Al": "Al.upf"}, "kpts": (4, 4, 4), "koffset": (1, 1, 1)}
     ase.io.write("pw.in", atoms, "espresso-in", input_data=keys, parallel=False, **options)
     Path("pw.out").write_text(run("pw.x", "-in", "pw.in"))
     return Path("pw.out")
 
 
+def run_pp(name, quantity, plot="output_format=6"):
+    """The path of the file with this `plot_num`, from the last run of pw.x."""
+    run("pp.x", typed=f"&inputpp outdir='.', plot_num={quantity} /\n&plot iflag=3, {plot}, fileout='{name}' /\n")
+    return Path(name)
+
+
 def espresso_cube(atoms):
     """Its density, and the Hartree energy that it found, in Ha."""
     hartree = float(run_pw(atoms).read_text().split("hartree contribution")[1].split()[1]) / 2
-    run("pp.x", typed="&inputpp outdir='.', plot_num=0 /\n&plot iflag=3, output_format=6, fileout='n.cube' /\n")
-    return Path("n.cube"), hartree
+    return run_pp("n.cube", 0), hartree
 
 
 def abinit_cube(atoms):
