@@ -25,6 +25,8 @@ class SampledField:
     origin: Array = field(default_factory=lambda: np.zeros(3))
     atoms: Atoms | None = None
     """Those that its file lists."""
+    comment: str = ""
+    """The first two lines of a cube file."""
 
     def __post_init__(self) -> None:
         if self.values.ndim != 3 or not self.values.size:

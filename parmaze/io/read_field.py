@@ -37,6 +37,7 @@ def _numbers(text: str) -> Array:
 
 def _read_cube(name: str, text: str) -> SampledField:
     *lines, rest = text.split("\n", 6)
+    comment = "\n".join(lines[:2])
     count, *first = _numbers(lines[2])
     axes = np.array([_numbers(line)[:4] for line in lines[3:6]])
     shape, unit = np.abs(axes[:, 0]).astype(int), ANGSTROM if axes[0, 0] < 0 else 1.0
@@ -53,7 +54,7 @@ def _read_cube(name: str, text: str) -> SampledField:
         raise InputError(f"{name} has {len(values):,} values, and its header announces {'×'.join(map(str, shape))}")
     numbers = np.clip(listed[:, 0].astype(int), 0, len(chemical_symbols) - 1)
     atoms = Atoms(numbers, listed[:, 2:] * unit / ANGSTROM, cell=cell / ANGSTROM, pbc=True)
-    return SampledField(name, values.reshape(shape), cell, np.reshape(first[:3], 3) * unit, atoms)
+    return SampledField(name, values.reshape(shape), cell, np.reshape(first[:3], 3) * unit, atoms, comment)
 
 
 def _read_hdf5(name: str, path: Path) -> SampledField:

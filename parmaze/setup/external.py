@@ -1,7 +1,8 @@
 """`system.external_potential`: from a cube file, an array or a function of position to its values on a grid."""
 
 import inspect
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from parmaze.grid.grid import Grid
 from parmaze.input.schema import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.blocks import block_from_root
+from parmaze.io.cube_units import potential_unit
 from parmaze.io.field import from_array, resampled
 from parmaze.io.read_field import read_field
 from parmaze.numerics.arrays import Array, RealField, Shape
@@ -41,21 +43,41 @@ def _function_values(function: Callable[..., Any], cell: Array, shape: Shape, bl
     return from_array(KEY, values.reshape(fractions.shape[:3])).values
 
 
+def _fingerprint(values: Array) -> list[float]:
+    flat = values.ravel()
+    return [*(fingerprint_weights(0, len(flat)) @ flat / len(flat) ** 0.5).tolist(), float(flat.std())]
+
+
+def _file_values(path: Path, cell: Array, stored: list[float] | None) -> tuple[Array, list[str]]:
+    """A cube file's values in Hartree, and warnings. `stored` is the fingerprint of a run that is resumed.
+
+    Earlier versions took every file in Hartree. A run that began so goes on so, or else its energy would jump.
+    """
+    field = read_field(path, KEY, hdf5=False)
+    values, (unit, doubts) = field.in_cell(cell).values, potential_unit(field)
+    if stored and not math.isclose(unit, 1) and values.any() and np.allclose(stored, _fingerprint(values), 1e-8, 1e-14):
+        return values, [
+            f"this run began with {field.name} taken in Hartree, which makes it {1 / unit:.3g} times too strong. "
+            "It goes on so; a new run gets the file's own unit"
+        ]
+    return unit * values, doubts
+
+
 class ExternalPotential:
     """The potential in one cell. Only the root holds the values of a file or an array. Making it is collective."""
 
-    def __init__(self, comm: Communicator, source: Any, cell: Array) -> None:
+    def __init__(self, comm: Communicator, source: Any, cell: Array, stored: list[float] | None) -> None:
         self._function = source if callable(source) else None
-        self._values = np.zeros(0)
+        self._values, self._doubts = np.zeros(0), list[str]()
 
         def load() -> list[float]:
             if self._function:
                 self._values = _function_values(self._function, cell, _PROBE, (slice(None),) * 3)
+            elif isinstance(source, Path):
+                self._values, self._doubts = _file_values(source, cell, stored)
             else:
-                given = read_field(source, KEY, hdf5=False) if isinstance(source, Path) else from_array(KEY, source)
-                self._values = given.in_cell(cell).values
-            flat = self._values.ravel()
-            return [*(fingerprint_weights(0, len(flat)) @ flat / len(flat) ** 0.5).tolist(), float(flat.std())]
+                self._values = from_array(KEY, source).values
+            return _fingerprint(self._values)
 
         self.fingerprint = comm.from_root(load)
         """Numbers that tell it from any other potential."""
@@ -69,6 +91,7 @@ class ExternalPotential:
 
     def warnings(self, shape: Shape) -> Iterator[str]:
         """On the root alone."""
+        yield from self._doubts
         if self._function or not (variation := self._values.std()) > 1e-9:
             return
         lost = np.std(self._values - resampled(resampled(self._values, shape), self._values.shape)) / variation
@@ -76,8 +99,10 @@ class ExternalPotential:
             yield f"the grid is too coarse for {KEY}, and leaves out {lost:.0%} of it; give a higher grid.cutoff"
 
 
-def external_potential(comm: Communicator, settings: Settings, cell: Array, purpose: str) -> ExternalPotential | None:
-    """That of the input, if it has one. Collective."""
+def external_potential(
+    comm: Communicator, settings: Settings, cell: Array, purpose: str, stored: Mapping[str, Any]
+) -> ExternalPotential | None:
+    """That of the input, if it has one. `stored` is the header of the checkpoint, or is empty. Collective."""
     if (source := settings.system.external_potential) is None:
         return None
     cause = f'relax.cell = "{settings.relax.cell}"' if purpose == "relax" and settings.relax.cell != "fixed" else None
@@ -86,4 +111,5 @@ def external_potential(comm: Communicator, settings: Settings, cell: Array, purp
             cause = f'{label}.ensemble = "{stage.ensemble}"'
     if cause:
         raise InputError(f"{KEY} belongs to one cell, and {cause} changes the cell; remove one of them")
-    return ExternalPotential(comm, source if isinstance(source, Path) else source.value, cell)
+    fingerprint = stored.get("fingerprints", {}).get(KEY)
+    return ExternalPotential(comm, source if isinstance(source, Path) else source.value, cell, fingerprint)

@@ -159,7 +159,7 @@ def plan_from(
     if settings.average_atoms:
         check_average_atoms(settings, system.counts, terms_at, system.vacuum)
     untuned = choose_model(settings, system, survey.own.numbers, survey.potentials, terms_at, survey.grid.shape)
-    external = external_potential(comm, settings, system.cell, purpose)
+    external = external_potential(comm, settings, system.cell, purpose, survey.stored)
     untuned = replace(untuned, external=external)
     model, tuning, moving = untuned, None, purpose == "run"
     if settings.needs_tuning(moving):
