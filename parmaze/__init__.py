@@ -10,16 +10,28 @@ from parmaze.errors import InputError, ParmazeError, RunError
 from parmaze.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parmaze.api import read_input, run, scan
+    from parmaze.api import compare, read_input, run, scan
     from parmaze.calculator import Parmaze
     from parmaze.job.observer import Step
 
-__all__ = ["InputError", "Parmaze", "ParmazeError", "RunError", "Step", "__version__", "read_input", "run", "scan"]
+__all__ = [
+    "InputError",
+    "Parmaze",
+    "ParmazeError",
+    "RunError",
+    "Step",
+    "__version__",
+    "compare",
+    "read_input",
+    "run",
+    "scan",
+]
 
 # Imported on first use, since they start MPI and load BLAS, which the command line must set up first.
 _LAZY = {
     "Parmaze": "parmaze.calculator",
     "Step": "parmaze.job.observer",
+    "compare": "parmaze.api",
     "read_input": "parmaze.api",
     "run": "parmaze.api",
     "scan": "parmaze.api",

@@ -1,14 +1,16 @@
-"""The functions that scripts call: `run` for molecular dynamics, `scan` for many states, and `read_input` to start from
-an input file.
+"""The functions that scripts call: `run` for molecular dynamics, `scan` for many states, `compare` for a functional's
+errors, and `read_input` to start from an input file.
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 from mpi4py import MPI
 
+from parmaze.errors import InputError
 from parmaze.input.load import load_document, load_settings
 from parmaze.input.parse import parse_settings, show_given
 from parmaze.job.observer import Observer, Step
@@ -90,6 +92,52 @@ def scan(
             )
         finally:
             stop.release()
+
+
+def compare(
+    settings: str | os.PathLike[str] | Mapping[str, Any],
+    frames: str | os.PathLike[str],
+    *,
+    kinetic: str | Sequence[str] = (),
+    format: str | None = None,
+    every: int = 1,
+    forces_key: str | None = None,
+    energy_key: str | None = None,
+    stress_key: str | None = None,
+    virial_key: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> dict[str, Any]:
+    """Rank functionals on another code's frames, as `parmaze compare` does. Every rank of `comm` must call it.
+
+    Args:
+        settings: An input file, or a dictionary of its sections. It needs no `[system]`.
+        frames: A file of frames with forces, in any format that a structure may have.
+        kinetic: The functionals to compare. By default, all that suit the matter.
+        format: ASE's name for the file's format, if its content does not tell.
+        every: Take only every so many frames.
+        forces_key: The frames' key for the reference forces, such as "REF_forces". By default it is found.
+        energy_key: Their key for the reference energy.
+        stress_key: Their key for the reference stress, which is positive in tension.
+        virial_key: Their key for the reference virial, which is minus the volume times the stress.
+        output: The folder for the report. By default, `compare` in `output.directory`.
+        comm: The ranks that share the frames. By default, all of them.
+
+    Returns:
+        What `parmaze compare --json` prints: the errors of the `functionals`, the `best` of them, the `keys` that were
+        read, and the frames that were `left_out`.
+    """
+    from parmaze.io.labels import Keys
+    from parmaze.tasks import compare as task
+
+    if not isinstance(every, int) or every < 1:
+        raise InputError(f"every must be a positive whole number, not {every!r}")
+    ranks, keys = Communicator(comm), Keys(forces_key, energy_key, stress_key, virial_key)
+    names, folder = [kinetic] if isinstance(kinetic, str) else kinetic, None if output is None else Path(output)
+    with single_threaded():
+        loaded = (ranks.on_each if isinstance(settings, Mapping) else ranks.from_root)(lambda: load_settings(settings))
+        request = task.Request(Path(frames), names, format, every, folder, keys)
+        return task.compare(ranks, loaded, request, Observer().warn, lambda name: None)
 
 
 def read_input(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -39,6 +39,7 @@ def test_the_public_names():
         "RunError",
         "Step",
         "__version__",
+        "compare",
         "read_input",
         "run",
         "scan",

@@ -4,7 +4,8 @@ Two codes have different zeros of energy, one for each element. These are fitted
 RMS of what is left, per atom, is over the degrees of freedom that the fit leaves.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,11 @@ from parmaze.io.reference_frames import ReferenceFrame
 from parmaze.numerics.arrays import Array
 
 _AXES = {"force": "force (eV/Å)", "energy": "energy difference (eV/atom)", "stress": "stress (GPa)"}
+# Labels are suspect if they follow ours with this correlation, but with the opposite sign or beyond this factor. The
+# nearest wrong unit, kbar for GPa, is a factor of 10.
+_CORRELATED, _WRONG_FACTOR = 0.8, 6.0
+# In eV/Å and in GPa: the RMS values below which forces and shear stresses are mostly noise.
+_NOISE = {"force": 0.01, "stress": 0.05}
 
 
 class Result(NamedTuple):
@@ -112,6 +118,34 @@ def compared(frames: list[ReferenceFrame], results: Results) -> dict[str, Any]:
     }
 
 
+def suspect_labels(frames: list[ReferenceFrame], results: list[Result] | str) -> Iterator[str]:
+    """Warnings of labels in an undeclared unit or with the wrong sign, from the best functional's results.
+
+    The pressure is taken off the stress, since a potential's error can give it any sign.
+    """
+    pairs = {} if isinstance(results, str) else _pairs(frames, results)
+    for name in (name for name in _NOISE if name in pairs):
+        theirs, ours = pairs[name].theirs.copy(), pairs[name].ours.copy()
+        for values in (theirs, ours) if name == "stress" else ():
+            values[:, :3] -= values[:, :3].mean(axis=1, keepdims=True)
+        overlap, sizes = np.sum(theirs * ours), np.linalg.norm(theirs) * np.linalg.norm(ours)
+        if np.sqrt(np.mean(ours**2)) < _NOISE[name] or abs(overlap) <= _CORRELATED * sizes:
+            continue
+        if not 1 / _WRONG_FACTOR < (factor := overlap / np.sum(ours**2)) < _WRONG_FACTOR:
+            unit = "eV/Å" if name == "force" else "eV/Å³, positive in tension"
+            yield (
+                f"the frames' {name} is about {factor:.3g} times parmaze's, so check its unit and its sign. It is "
+                f"taken in {unit}, unless a key such as {name}-unit declares another unit"
+            )
+
+
+def keys_read(summary: dict[str, Any]) -> str:
+    """One line that says where the reference came from."""
+    return "; ".join(
+        f"{name} from {' or '.join(keys)}" if keys else f"no {name}" for name, keys in summary["keys"].items()
+    )
+
+
 def headline(summary: dict[str, Any]) -> str:
     frames = f"{summary['frames']} frame{'s' * (summary['frames'] != 1)}"
     return f"RMS errors on {frames}, whose own RMS force is {summary['force_rms_eV_per_A']:.3g} eV/Å"
@@ -163,5 +197,6 @@ def write_report(folder: Path, frames: list[ReferenceFrame], results: Results, s
         for name in summary["functionals"]
         if not isinstance(found := results[name], str)
     }
-    sections = {headline(summary): html_table(table(summary))}
+    notes = "".join(f"<p>{escape(text)}</p>" for text in (keys_read(summary), *summary["warnings"]))
+    sections = {headline(summary): html_table(table(summary)), "What was read": notes}
     return html_page(folder / "report.html", "parmaze compare", sections, figures, {})

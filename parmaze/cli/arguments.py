@@ -67,10 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     energy.add_argument("--potential", type=Path, metavar="FILE", help="with --density: write δE/δn, as .cube or HDF5")
 
     compare = commands["compare"]
-    compare.add_argument("frames", type=Path, metavar="FRAMES", help="in any format that ASE reads")
+    tensor = compare.add_mutually_exclusive_group()
+    compare.add_argument("frames", type=Path, metavar="FRAMES", help="in any format that a structure may have")
     compare.add_argument("--kinetic", nargs="+", default=[], metavar="NAME", help="default: all that suit the matter")
     compare.add_argument("--format", metavar="NAME", help="ASE's name for the format, if the file does not tell")
     compare.add_argument("--every", type=_positive, default=1, metavar="N", help="only every N-th frame")
+    for name, parser_or_group in (("forces", compare), ("energy", compare), ("stress", tensor), ("virial", tensor)):
+        parser_or_group.add_argument(f"--{name}-key", metavar="KEY", help=f"the frames' key for the reference {name}")
     compare.add_argument("--output", type=Path, metavar="FOLDER", help="default: compare/ in output.directory")
 
     scan = commands["scan"]

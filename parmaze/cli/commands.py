@@ -195,12 +195,14 @@ def _scan(context: Context) -> Result:
 
 
 def _compare(context: Context) -> Result:
-    from parmaze.analysis.comparison import headline, table
+    from parmaze.analysis.comparison import headline, keys_read, table
     from parmaze.analysis.page import text_table
+    from parmaze.io.labels import Keys
     from parmaze.tasks.compare import Request, compare
 
     options, console = context.options, context.console
-    request = Request(options.frames, options.kinetic, options.format, options.every, options.output)
+    keys = Keys(options.forces_key, options.energy_key, options.stress_key, options.virial_key)
+    request = Request(options.frames, options.kinetic, options.format, options.every, options.output, keys)
 
     def done(name: str) -> None:
         if not options.json:
@@ -208,7 +210,7 @@ def _compare(context: Context) -> Result:
 
     data = compare(context.comm, _settings(context), request, console.warn, done)
     data["warnings"] = console.warnings
-    lines = [headline(data), text_table(table(data)), f"the report is {shown_path(data['report'])}"]
+    lines = [headline(data), text_table(table(data)), keys_read(data), f"the report is {shown_path(data['report'])}"]
     return Result(data, "\n".join(lines))
 
 

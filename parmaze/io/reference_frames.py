@@ -1,29 +1,29 @@
-"""Frames that carry another code's forces, and perhaps its energies and stresses, in any format that ASE reads."""
+"""Frames that carry another code's forces, and perhaps its energies and stresses, read as structures are."""
 
-import io
 import re
-import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import ase.io
-import numpy as np
 from ase import Atoms
-from ase.stress import full_3x3_to_voigt_6_stress
 
-import parmaze.io.ase_serial  # noqa: F401
 from parmaze.errors import InputError
-from parmaze.io.structures import extxyz
-from parmaze.io.structures.read import LARGEST_FILE, unpacked, why_unreadable
+from parmaze.input.schema import Settings
+from parmaze.io.labels import QUANTITIES, Keys, Label, choose_labels
+from parmaze.io.structures.common import Frame, Hints
+from parmaze.io.structures.read import LARGEST_FILE, read_frames
 from parmaze.numerics.arrays import Array
-from parmaze.values.text import check_file, decode, plain_exponents
+from parmaze.values.text import check_file
 
-# What data sets for fitted potentials put before a quantity's name.
-_PREFIXES = ("", "ref_", "dft_")
+# In Å. An atom that is further than this from its own images is alone. Caesium's neighbours are 5.3 Å apart.
+_ALONE = 7.0
+_NO_FORCES = "have no forces"
+_USUAL_UNITS = {"ev", "a", "å", "ang", "angstrom", "ase", "metal"}
 
 
 class ReferenceFrame(NamedTuple):
-    """One frame, in ASE's units. The stress has Voigt's order."""
+    """One frame, in ASE's units. The stress has Voigt's order, and is positive in tension."""
 
     number: int
     """Its place in the file, from 1."""
@@ -33,55 +33,80 @@ class ReferenceFrame(NamedTuple):
     stress: Array | None
 
 
-def _read_all(path: Path, kind: str | None) -> list[Atoms]:
-    text = decode(unpacked(path))
-    if (
-        kind in (None, "xyz", "extxyz")
-        and "\0" not in text
-        and re.search(extxyz.SIGNATURE, text[: 2**16], re.MULTILINE)
-    ):
-        return list(ase.io.read(io.StringIO(plain_exponents(text).strip() + "\n"), ":", "extxyz", parallel=False))
-    return list(ase.io.read(path, ":", kind, parallel=False, do_not_split_by_at_sign=True))
+class Reference(NamedTuple):
+    """The frames of a file that can serve as a reference, and what a user should be told about them."""
+
+    frames: list[ReferenceFrame]
+    keys: dict[str, list[str]]
+    """For the forces, the energy and the stress: the keys that were read, each with any unit that the file declares."""
+    left_out: dict[str, int]
+    """The number of frames that cannot serve, by a reason that completes "The frames"."""
+    warnings: list[str]
 
 
-def _quantity(atoms: Atoms, size: tuple[int, ...], *names: str) -> Array | None:
-    """The first of these that the frame has, with finite values of one of these sizes."""
-    found: dict[str, Any] = atoms.info | atoms.arrays | (atoms.calc.results if atoms.calc else {})
-    found = {key.lower(): value for key, value in found.items()}
-    for key in (prefix + name for prefix in _PREFIXES for name in names):
-        values = np.asarray(found.get(key, ""))
-        if values.dtype.kind in "fi" and values.size in size and np.isfinite(values).all():
-            return values.astype(float)
-    return None
+def _why_unfit(frame: Frame) -> str | None:
+    """Training sets hold lone atoms for their zeros of energy. They have no forces, and no bearing on a solid's."""
+    atoms = frame.atoms
+    if frame.flaw or not atoms:
+        return f"are {frame.flaw or 'empty'}"
+    has_cell = atoms.cell.volume > 0
+    if len(atoms) == 1 and not (has_cell and atoms.pbc.any() and min(atoms.cell.lengths()) < _ALONE):
+        return "are lone atoms"
+    return None if has_cell else "have no cell"
 
 
-def _stress(atoms: Atoms) -> Array | None:
-    stress, virial = (_quantity(atoms, (6, 9), name) for name in ("stress", "virial"))
-    if stress is None and virial is not None and atoms.cell.volume:
-        stress = -virial / atoms.cell.volume
-    return stress if stress is None or stress.size == 6 else full_3x3_to_voigt_6_stress(stress.reshape(3, 3))
+def _reference_frame(number: int, atoms: Atoms, labels: dict[str, Label]) -> ReferenceFrame:
+    """The atoms keep their isotopes, and lose their velocities and constraints."""
+    masses, corner = atoms.arrays.get("masses"), atoms.get_celldisp()
+    bare = Atoms(atoms.numbers, atoms.positions, masses=masses, cell=atoms.cell, celldisp=corner, pbc=atoms.pbc)
+    energy = labels["energy"].values.item() if "energy" in labels else None
+    stress = labels["stress"].values if "stress" in labels else None
+    return ReferenceFrame(number, bare, labels["forces"].values, energy, stress)
 
 
-def read_reference_frames(path: Path, kind: str | None, every: int) -> tuple[list[ReferenceFrame], int]:
-    """Every so many of those that have forces, and the number that have none. `kind` is ASE's name for the format."""
+def _unread_units(frames: Sequence[Frame]) -> Iterator[str]:
+    """A key named `units` does not say which quantity it is for."""
+    stated = {str(value) for frame in frames for key, value in frame.values.items() if key.lower() in ("unit", "units")}
+    for text in sorted(stated)[:1]:
+        if set(re.findall(r"[^\W\d]+", text.lower())) - _USUAL_UNITS:
+            yield f"its key units={text[:60]} is not applied; declare each unit with a key such as energy-unit=hartree"
+
+
+def _nothing_to_compare(path: Path, left_out: Counter[str]) -> InputError:
+    if left_out.keys() - {_NO_FORCES}:
+        reasons = ", and ".join(f"{count} {reason}" for reason, count in left_out.items())
+        return InputError(f"no frame of {path} can serve as a reference: {reasons}")
+    return InputError(
+        f"{path} has no frame with forces, so there is nothing to compare with. Give the other code's output, or "
+        "extended XYZ with a column named forces; --forces-key names another. Quantum ESPRESSO prints forces only with "
+        "tprnfor = .true."
+    )
+
+
+def read_reference(path: Path, settings: Settings, kind: str | None, named: Keys, every: int) -> Reference:
+    """Every so many of the frames that can serve. `kind` is ASE's name for the format.
+
+    A file that names neither its elements nor its units gets `system.species` and `system.units` from the settings.
+    """
     check_file(path, "the file of frames", LARGEST_FILE)
+    hints = Hints(path, settings.system.species, settings.system.units, settings.pseudopotentials, last_only=False)
+    numbered = dict(enumerate(read_frames(hints, kind, "the frames in", "--format"), 1))
+    reasons = {number: reason for number, frame in numbered.items() if (reason := _why_unfit(frame))}
+    fit = {number: frame for number, frame in numbered.items() if number not in reasons}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            every_frame = _read_all(path, kind)
-    except Exception as error:  # Readers fail in every way that a file can be wrong.
-        raise InputError(f"cannot read the frames in {path}: {why_unreadable(error, '--format')}") from None
-    frames = []
-    for number, atoms in enumerate(every_frame, 1):
-        if (forces := _quantity(atoms, (3 * len(atoms),), "forces", "force")) is not None:
-            # The forces are the gradient of the free energy, which differs from the energy where levels are smeared.
-            energy = _quantity(atoms, (1,), "free_energy", "energy")
-            bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-            energy_value = None if energy is None else energy.item()
-            frames.append(ReferenceFrame(number, bare, forces.reshape(-1, 3), energy_value, _stress(atoms)))
-    if not frames:
-        raise InputError(
-            f"{path} has no frame with forces, so there is nothing to compare with. Give the other code's output, or "
-            "extended XYZ with a column named forces. Quantum ESPRESSO prints forces only with tprnfor = .true."
-        )
-    return frames[::every], len(every_frame) - len(frames)
+        labels, notes = choose_labels(list(fit.values()), named) if fit else ([], [])
+    except ValueError as error:
+        raise InputError(f"cannot read the labels in {path}: {error}") from None
+    labelled = {number: own for number, own in zip(fit, labels, strict=True) if "forces" in own}
+    left_out = Counter([*reasons.values(), *[_NO_FORCES] * (len(fit) - len(labelled))])
+    if not labelled:
+        raise _nothing_to_compare(path, left_out)
+    taken = list(labelled.items())[::every]
+    warnings = [f"{count} of the frames in {path} {reason}, and are left out" for reason, count in left_out.items()]
+    warnings += [f"{path}: {text}" for text in (*notes, *_unread_units(list(fit.values())))]
+    return Reference(
+        [_reference_frame(number, fit[number].atoms, own) for number, own in taken],
+        {name: list(dict.fromkeys(str(own[name]) for _, own in taken if name in own)) for name in QUANTITIES},
+        dict(left_out),
+        warnings,
+    )

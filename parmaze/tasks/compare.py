@@ -14,14 +14,15 @@ from typing import Any, NamedTuple
 from ase.stress import full_3x3_to_voigt_6_stress
 from mpi4py import MPI
 
-from parmaze.analysis.comparison import Result, compared, write_report
+from parmaze.analysis.comparison import Result, compared, suspect_labels, write_report
 from parmaze.errors import InputError, RunError
 from parmaze.functionals.advice import candidates
 from parmaze.functionals.catalogue import KINETIC, declared_parameters
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.input.schema import Accuracy, GridSettings, Settings, SolverSettings, SystemSettings
 from parmaze.io.folder import check_writable
-from parmaze.io.reference_frames import ReferenceFrame, read_reference_frames
+from parmaze.io.labels import Keys
+from parmaze.io.reference_frames import ReferenceFrame, read_reference
 from parmaze.parallel.communicator import Communicator
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_model import choose_terms
@@ -45,6 +46,7 @@ class Request(NamedTuple):
     format: str | None = None
     every: int = 1
     output: Path | None = None
+    keys: Keys = Keys()
 
 
 def _converged(settings: Settings) -> Settings:
@@ -167,14 +169,18 @@ def compare(
     """What `--json` prints. `warn`, and `done` with each functional's name, are called on the root. Collective."""
     folder, work = request.output or settings.output.directory / "compare", _Comparison(settings)
     comm.from_root(lambda: check_writable(folder))
-    frames, skipped = comm.from_root(lambda: read_reference_frames(request.frames, request.format, request.every))
+    reference = comm.from_root(
+        lambda: read_reference(request.frames, settings, request.format, request.keys, request.every)
+    )
+    frames = reference.frames
     names, tasks = comm.from_root(lambda: work.prepare(frames, [name.strip().lower() for name in request.kinetic]))
     results = _all_results(comm, work, names, tasks, done)
     if all(isinstance(found, str) and found.startswith("refused") for found in results.values()):
         raise InputError(f"{names[0]} is {results[names[0]]}")
-    notes = [f"{skipped} of the frames in {request.frames} have no forces, and are left out"] if skipped else []
+    summary: dict[str, Any] = compared(frames, results) | {"keys": reference.keys, "left_out": reference.left_out}
+    notes = [*reference.warnings, *suspect_labels(frames, results.get(summary["best"], ""))]
     notes += _each_once([entry for own in comm.gather(work.warnings) for entry in own], len(names))
     for text in notes if comm.is_root else ():
         warn(text)
-    summary = compared(frames, results)
+    summary["warnings"] = notes
     return summary | {"report": str(comm.from_root(lambda: write_report(folder, frames, results, summary)))}

@@ -13,7 +13,7 @@ from support import espresso, systems
 from support.launch import parmaze as launch
 from support.systems import SHARED, needs_shared
 
-from parmaze import Parmaze
+from parmaze import InputError, Parmaze, compare
 
 GRID = {"cutoff": "7 Ha"}
 
@@ -114,6 +114,48 @@ def test_a_training_set_with_its_own_names_and_encoding(folder, cli, frames):
     found = cli.json("compare", "in.toml", "set.gz", "--kinetic", "wt")
     assert_known_errors(found["functionals"]["wt"])
     assert found["warnings"][0] == "1 of the frames in set.gz have no forces, and are left out"
+
+
+def write_with_two_sources(frames, factor=1.0):
+    """The right labels have keys of the user's own, and the plain keys hold a model's. `factor` spoils the virial."""
+    both = [frame.copy() for frame in frames]
+    for atoms, frame in zip(both, frames, strict=True):
+        atoms.arrays["mine_forces"] = frame.get_forces()
+        atoms.info = {"E": frame.get_potential_energy(), "W": -factor * frame.get_stress(False) * frame.cell.volume}
+        atoms.calc = SinglePointCalculator(atoms, forces=frame.get_forces() / 2, energy=0.0)
+    ase.io.write("both.xyz", both, parallel=False)
+
+
+NAMED = "--kinetic", "wt", "--forces-key", "mine_forces", "--energy-key", "E", "--virial-key", "W"
+
+
+@pytest.mark.filterwarnings("ignore:.*too low a cutoff")
+def test_the_user_names_the_keys_and_is_told_which_were_read(folder, cli, frames):
+    write_with_two_sources(frames)
+    assert "it has forces and mine_forces, and parmaze cannot tell" in cli.refuses("compare", "in.toml", "both.xyz")
+    cli("compare", "in.toml", "both.xyz", *NAMED)
+    line = "forces from mine_forces; energy from E; stress from W"
+    assert line in cli.out and line in Path("out/compare/report.html").read_text()
+    found = compare("in.toml", "both.xyz", kinetic="wt", forces_key="mine_forces", energy_key="E", virial_key="W")
+    assert_known_errors(found["functionals"]["wt"])
+    assert found["keys"] == {"forces": ["mine_forces"], "energy": ["E"], "stress": ["W"]}
+    with pytest.raises(InputError, match="every must be a positive whole number"):
+        compare("in.toml", "both.xyz", every=0)
+
+
+@pytest.mark.slow
+def test_two_ranks_read_the_named_keys_or_refuse_together(folder, frames):
+    write_with_two_sources(frames)
+    assert_known_errors(
+        json.loads(launch(2, "compare", "in.toml", "both.xyz", "--json", *NAMED)[0])["functionals"]["wt"]
+    )
+    assert launch(2, "compare", "in.toml", "both.xyz", status=2)[1].count("cannot tell") == 1
+
+
+@pytest.mark.parametrize(("factor", "shown"), [(-1, "-1"), (1 / GPa, "160")])
+def test_a_stress_with_the_wrong_sign_or_an_undeclared_unit_gets_a_warning(folder, cli, frames, factor, shown):
+    write_with_two_sources(frames, factor)
+    assert f"stress is about {shown} times parmaze's" in cli("compare", "in.toml", "both.xyz", "--every", "3", *NAMED)
 
 
 def test_bad_frames_and_names_get_one_message(folder, cli, frames):

@@ -1,11 +1,13 @@
 """What the readers of structure files share.
 
-A reader returns `Atoms`. If any coordinates are fixed, `arrays["free"]` marks those that are not. Its warnings go along
-as notes in `info`.
+A reader returns `Atoms`, or a `Frame` for each configuration if its format can hold forces. If any coordinates are
+fixed, `arrays["free"]` marks those that are not. Its warnings go along as notes in `info`.
 """
 
 import re
 from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -16,13 +18,32 @@ from parmaze.numerics.arrays import Array
 from parmaze.values.isotopes import ISOTOPES, mass_of
 
 MOST_ATOMS = 20_000_000
+# The flaws that a program's output may show in a step. Each completes "The steps are".
+UNCONVERGED = "not converged"
+MACHINE_LEARNED = "machine-learned"
+CUT_OFF = "cut off"
+
+
+class Frame(NamedTuple):
+    """One configuration of a file, with what the file says about it."""
+
+    atoms: Atoms
+    """It may be empty if the frame has a flaw."""
+    values: dict[str, object]
+    """The other keys and columns, by the file's names. They are in ASE's units, unless one of them declares another."""
+    flaw: str | None = None
+    """Why its forces are not to be trusted."""
 
 
 class Hints:
     """What the input says that a file may not. It remembers which of `species` and `units` a reader asked for."""
 
-    def __init__(self, species: Sequence[str] | None, units: str | None, elements: Collection[str]) -> None:
-        self._species, self._units = species, units
+    def __init__(
+        self, path: Path, species: Sequence[str] | None, units: str | None, elements: Collection[str], last_only: bool
+    ) -> None:
+        self.path, self._species, self._units = path, species, units
+        self.last_only = last_only
+        """Whether the file serves as a structure, so that a reader may skip all frames but the last."""
         self.elements = elements
         """Those that have a pseudopotential."""
         self.unread = {name for name, value in (("species", species), ("units", units)) if value is not None}
@@ -36,6 +57,11 @@ class Hints:
     def units(self) -> str | None:
         self.unread.discard("units")
         return self._units
+
+    @property
+    def wanted(self) -> slice:
+        """The frames to read."""
+        return slice(-1 if self.last_only else 0, None)
 
 
 def check_count(count: int) -> None:
@@ -105,6 +131,11 @@ def new_atoms(labels: Sequence[str] | Array, positions: Array, cell: Array) -> A
     atoms = Atoms(numbers=np.zeros(len(labels), int), positions=positions, cell=cell, pbc=True)
     set_symbols(atoms, labels)
     return atoms
+
+
+def frame_of(atoms: Atoms, flaw: str | None = None) -> Frame:
+    """The frame of atoms that ASE has read. The values include their calculator's results."""
+    return Frame(atoms, atoms.info | atoms.arrays | (atoms.calc.results if atoms.calc else {}), flaw)
 
 
 def free_axes(directions: Array) -> Array:

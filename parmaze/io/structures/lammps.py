@@ -17,17 +17,20 @@ class Units(NamedTuple):
     length: float
     velocity: float
     mass: float
+    force: float
 
 
 _SECOND = 1e15 * units.fs
+_NEWTON = units.J / units.m
 UNITS = {
-    "metal": Units(1.0, 1e-3 / units.fs, 1.0),
-    "real": Units(1.0, 1 / units.fs, 1.0),
-    "si": Units(1e10, 1e10 / _SECOND, units.kg),
-    "cgs": Units(1e8, 1e8 / _SECOND, 1e-3 * units.kg),
-    "electron": Units(units.Bohr, units.Bohr / units.fs, 1.0),  # LAMMPS's manual names another time unit.
-    "micro": Units(1e4, 1e10 / _SECOND, 1e-15 * units.kg),
-    "nano": Units(10.0, 1e10 / _SECOND, 1e-21 * units.kg),
+    "metal": Units(1.0, 1e-3 / units.fs, 1.0, 1.0),
+    "real": Units(1.0, 1 / units.fs, 1.0, units.kcal / units.mol),
+    "si": Units(1e10, 1e10 / _SECOND, units.kg, _NEWTON),
+    "cgs": Units(1e8, 1e8 / _SECOND, 1e-3 * units.kg, 1e-5 * _NEWTON),
+    # LAMMPS's manual names another time unit.
+    "electron": Units(units.Bohr, units.Bohr / units.fs, 1.0, units.Hartree / units.Bohr),
+    "micro": Units(1e4, 1e10 / _SECOND, 1e-15 * units.kg, 1e-9 * _NEWTON),
+    "nano": Units(10.0, 1e10 / _SECOND, 1e-21 * units.kg, 1e-12 * _NEWTON),
 }
 
 

@@ -1,11 +1,21 @@
-"""LAMMPS's text dumps, of the styles `atom` and `custom`. Of several frames, the last."""
+"""LAMMPS's text dumps, of the styles `atom` and `custom`."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
-from ase import Atoms
 
-from parmaze.io.structures.common import Hints, check_count, element_in, new_atoms, note, note_charges, reals, table
+from parmaze.io.structures.common import (
+    Frame,
+    Hints,
+    check_count,
+    element_in,
+    new_atoms,
+    note,
+    note_charges,
+    reals,
+    table,
+)
 from parmaze.io.structures.lammps import choose_units, element_of_each_type, set_velocities, triclinic_cell
 from parmaze.numerics.arrays import Array
 
@@ -34,14 +44,12 @@ def _box(words: list[str], lines: list[str]) -> tuple[Array, Array]:
     return triclinic_cell(high - low, xy, xz, yz), low
 
 
-def read_lammps_dump(text: str, hints: Hints) -> Atoms:
-    stated = re.search(r"(?i)ITEM:\s*UNITS\s+(\w+)", text)
-    units = choose_units(stated and stated[1], hints)
-    text = text[max((match.start() for match in re.finditer(r"(?i)ITEM:\s*TIMESTEP", text)), default=0) :]
+def _frame(text: str, stated: str | None, hints: Hints) -> Frame:
+    units = choose_units(stated, hints)
     check_count(count := int("".join(_item(text, "NUMBER OF ATOMS")[1][:1]) or 0))
     (boundaries, bounds), (names, lines) = _item(text, "BOX BOUNDS"), _item(text, "ATOMS")
     if len(lines) != count or len(bounds) != 3:
-        raise ValueError(f"it is truncated: its last frame has {len(lines)} of {count} atoms")
+        raise ValueError(f"it is truncated: a frame has {len(lines)} of {count} atoms")
     (cell, origin), rows = _box(boundaries, bounds), table(lines, len(names), "atoms")
     rows = rows[np.argsort(rows[:, names.index("id")].astype(int))] if "id" in names else rows
     columns = dict(zip(names, rows.T, strict=True))
@@ -77,4 +85,12 @@ def read_lammps_dump(text: str, hints: Hints) -> Atoms:
     elif {"vx", "vy", "vz"} & set(names):
         note(atoms, "its velocities are ignored, since a component is missing")
     note_charges(atoms, reals(columns.get("q", [])), "charges")
-    return atoms
+    forces = vectors("f{}")
+    return Frame(atoms, {} if forces is None else {"forces": forces * units.force})
+
+
+def read_lammps_dump(text: str, hints: Hints) -> Iterator[Frame]:
+    stated = re.search(r"(?i)ITEM:\s*UNITS\s+(\w+)", text)
+    starts = [match.start() for match in re.finditer(r"(?i)ITEM:\s*TIMESTEP", text)] or [0]
+    for start, end in list(zip(starts, [*starts[1:], len(text)], strict=True))[hints.wanted]:
+        yield _frame(text[start:end], stated and stated[1], hints)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 from ase import Atoms
-from ase.units import fs
+from ase.units import GPa, fs
 
 from parmaze.io.structures.common import (
     Hints,
@@ -19,6 +19,7 @@ from parmaze.io.structures.common import (
 )
 from parmaze.numerics.arrays import Array
 
+KILOBAR = GPa / 10
 # Possessive, since a search that may split a number anywhere takes for ever to fail.
 _VECTOR = r"(?:[ \t]*+[-+.\d][-+.\deEdD]*+){3}[^\n]*+\n"
 SIGNATURE = rf"\A\s*+(?:[^\n]*+\n\s*+)?[-+.\d][^\n]*+\n\s*+(?:{_VECTOR}\s*+){{3}}[A-Za-z\d]"
@@ -74,6 +75,12 @@ def _add_velocities(atoms: Atoms, lines: list[str]) -> None:
         atoms.set_velocities(reals(table(lines[: len(atoms)], 3, "velocities")) / fs)
 
 
+def free_along_edges(flags: Array, cell: Array) -> Array:
+    """Each atom's free axes. VASP's flags are those of the lattice vectors, however the positions are given."""
+    patterns, kinds = np.unique(logicals(flags), axis=0, return_inverse=True)
+    return np.array([free_axes(cell[pattern]) for pattern in patterns])[kinds.ravel()]
+
+
 def read_vasp(text: str, hints: Hints) -> Atoms:
     lines = [line for line in text.split("\n") if line.strip()]
     try:
@@ -91,8 +98,7 @@ def read_vasp(text: str, hints: Hints) -> Atoms:
         raise ValueError(f"it is truncated: it should have {len(names)} atoms")
     rows = table(lines[start : start + len(names)], 3 + 3 * selective, "positions")
     atoms = new_atoms(names, reals(rows[:, :3]) * scale if cartesian else reals(rows[:, :3]) @ cell, cell)
-    if selective:  # The flags are those of the lattice vectors, however the positions are given.
-        patterns, kinds = np.unique(logicals(rows[:, 3:]), axis=0, return_inverse=True)
-        atoms.arrays["free"] = np.array([free_axes(cell[pattern]) for pattern in patterns])[kinds.ravel()]
+    if selective:
+        atoms.arrays["free"] = free_along_edges(rows[:, 3:], cell)
     _add_velocities(atoms, lines[start + len(names) :])
     return atoms
