@@ -256,10 +256,23 @@ def test_abinits_output_serves_only_if_it_has_converged():
     espresso.abinit_cube(systems.aluminium())
     (frame,) = read(Path("a.abo").read_text()).frames
     np.testing.assert_allclose(frame.atoms.cell, systems.aluminium().cell, atol=1e-5)
-    Path("b.abi").write_text(Path("a.abi").read_text().replace("nstep 30", "nstep 2"))
+    theirs = ase.io.read("a.abo", format="abinit-out", parallel=False)  # All but its cell is right.
+    np.testing.assert_allclose(
+        [frame.atoms.positions, frame.forces], [theirs.positions, theirs.get_forces()], atol=1e-6
+    )
+    np.testing.assert_allclose(
+        [frame.energy, *frame.stress], [theirs.get_potential_energy(), *theirs.get_stress()], 1e-6
+    )
+    Path("b.abi").write_text(
+        'pseudos "Al.psp8"\nntypat 1 znucl 13 natom 1 typat 1 xred 3*0 ecut 4 occopt 7 ngkpt 2 2 2 toldfe 1e-8\n'
+        "ndtset 3 acell1 3*5 acell2 3*5.1 acell3 5 5.1 5.2 nstep 30 nstep2 1\n"
+    )
     run("abinit", "b.abi")
-    with pytest.raises(InputError, match="1 are not converged"):
-        read(Path("b.abo").read_text())
+    found = read(Path("b.abo").read_text())
+    assert found.left_out == {"are not converged": 1}
+    np.testing.assert_allclose(
+        [one.atoms.cell.lengths() / units.Bohr for one in found.frames], [[5] * 3, [5, 5.1, 5.2]]
+    )
 
 
 @pytest.mark.slow
