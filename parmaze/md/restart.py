@@ -45,6 +45,7 @@ def save(
     facts, per_atom = runner.memory()
     header = outputs | {
         "parmaze": VERSION,
+        "first_version": plan.first_version,
         "input": show_settings(plan.settings),
         "fingerprints": {"system": plan.fingerprint} | potential_fingerprints(plan.untuned_model),
         "filled": plan.system.filled,

@@ -26,7 +26,7 @@ from parmaze.setup.memory import (
     with_history,
 )
 from parmaze.setup.regions import inside, region_warning
-from parmaze.setup.restart_checks import check_resumable, newest_checkpoint
+from parmaze.setup.restart_checks import check_resumable, first_version, newest_checkpoint
 from parmaze.setup.sample import Sample, TrialTooLarge
 from parmaze.setup.shortage import shortage_message
 from parmaze.setup.survey import Survey, make_survey, outline_survey
@@ -65,6 +65,8 @@ class Plan:
     """None unless the input leaves something to a trial run."""
     sample: Sample | None
     untuned_model: Model
+    first_version: str
+    """The version of parmaze that began the run."""
 
     def model_with(self, tuning: Tuning) -> Model:
         """The model under another tuning, with the same choices for memory."""
@@ -207,6 +209,7 @@ def plan_from(
         tuning=tuning,
         sample=survey.sample,
         untuned_model=untuned,
+        first_version=first_version(survey.stored),
     )
 
 

@@ -29,6 +29,7 @@ from parmaze.setup.system import Supercell, fingerprint_weights
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.model import Model
 from parmaze.units import ANGSTROM
+from parmaze.version import VERSION
 
 
 def same(old: Any, new: Any) -> bool:
@@ -205,6 +206,26 @@ def _as_in_the_file(supercell: Supercell) -> list[float]:
     return Supercell(atoms, supercell.repeat).fingerprint()
 
 
+def first_version(header: dict[str, Any]) -> str:
+    """The version of parmaze that began the run with this checkpoint's header, which is empty for a new run."""
+    return str(header.get("first_version") or header.get("parmaze", VERSION))
+
+
+def _may_have_been_misread(checkpoint: Checkpoint, fresh: Start) -> bool:
+    """Whether an earlier reader can be why the structure file now gives other atoms than the run began with.
+
+    Format 1's readers took some files wrongly in several ways. Those before parmaze 0.3 ignored some declared units,
+    which changes the cell, or else the velocities alone.
+    """
+    if checkpoint.version == 1:
+        return True
+    old, new = np.array(checkpoint.header["fingerprints"]["system"]), np.array(fresh.fingerprint)
+    old_sums, new_sums = old[10:].reshape(3, 11), new[10:].reshape(3, 11)
+    same_atoms, same_places = same(old_sums[:, 6:], new_sums[:, 6:]), same(old_sums[:, :3], new_sums[:, :3])
+    early = first_version(checkpoint.header).startswith(("0.1.", "0.2."))
+    return early and same_atoms and (same_places or not same(old[1:10], new[1:10]))
+
+
 def start_of(settings: Settings, checkpoint: Checkpoint | None, load: Callable[[], Start]) -> Start:
     """The atoms of a new or a resumed run. `load` reads those of the input. It runs on the root rank alone."""
     if checkpoint is None:
@@ -223,11 +244,12 @@ def start_of(settings: Settings, checkpoint: Checkpoint | None, load: Callable[[
         raise refusal(checkpoint, described("system", keys[-1], old, new))
     if fresh is None or new.composition:  # Another processor may round a mixture's random positions differently.
         return _from_checkpoint(settings, checkpoint, None, [])
-    # A final.xyz changes whenever its run goes on, and format 1's readers took some files wrongly.
+    # A final.xyz changes whenever its run goes on.
     as_before = old.structure is not None and new.structure is not None and old.structure.name == new.structure.name
     if new.structure is not None and new.structure.resolve() == (checkpoint.path.parent / FINAL).resolve():
         return _from_checkpoint(settings, checkpoint, fresh, [])
-    if as_before and (checkpoint.version == 1 or old.structure.parts[-2:] == (new.structure.parent.name, FINAL)):  # type: ignore[union-attr]
+    is_final = as_before and old.structure.parts[-2:] == (new.structure.parent.name, FINAL)  # type: ignore[union-attr]
+    if is_final or (as_before and _may_have_been_misread(checkpoint, fresh)):
         warning = f"{new.structure} does not hold the atoms that this run began with; it goes on with the checkpoint's"
         return _from_checkpoint(settings, checkpoint, fresh, [warning])
     raise refusal(checkpoint, "system.structure does not hold the atoms that it did")

@@ -60,13 +60,13 @@ def _converged(settings: Settings) -> Settings:
 
 
 def _with_kinetic(settings: Settings, name: str) -> Settings:
-    """The input's parameters stay with its own functional. The bulk's density serves every one that takes it."""
+    """The input's parameters stay with its own functional. The bulk's density and the kernel's form serve all."""
     if name == " + ".join(settings.functional.kinetic or ()):
         return settings
     kept: dict[str, Any] = {}
     for key, declarations in declared_parameters().items():
         takes = any(name in names for names in declarations.values())
-        shared = key == "reference_density" or settings.functional.kinetic is None
+        shared = key in ("reference_density", "kernel") or settings.functional.kinetic is None
         kept[key] = getattr(settings.functional, key) if takes and shared else None
     if name in ("hc", "revhc"):  # With the other gradient, their solves have many close minima.
         kept["hc_gradient"] = kept["hc_gradient"] or "sqrt-density"

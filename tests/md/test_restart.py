@@ -264,3 +264,24 @@ def test_a_later_format_is_named(sodium, cli):
     with h5py.File("out/checkpoint.h5", "r+") as file:
         file.attrs["format_version"] = 99
     assert "has format 99" in cli.refuses("run", "in.toml", "--resume")
+
+
+@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
+def test_a_run_whose_units_an_earlier_version_ignored_goes_on_in_every_later_job(sodium, cli, monkeypatch, version):
+    """Declaring the unit afterwards stands for a reader that has since learnt to apply it."""
+    cli("run", "in.toml", "dynamics.steps=0", "output.directory=made")
+    lines = Path("made/final.xyz").read_text().splitlines()
+    Path("na.xyz").write_text("\n".join(lines))
+    rest = Path("in.toml").read_text().split("[pseudopotentials]")[1]
+    Path("in.toml").write_text(f'[system]\nstructure = "na.xyz"\n[pseudopotentials]{rest}')
+    with monkeypatch.context() as patched:
+        patched.setattr("parmaze.setup.restart_checks.VERSION", version)
+        volume = cli.json("run", "in.toml", "dynamics.steps=2")["volume_A3"]
+    Path("na.xyz").write_text("\n".join([lines[0], f"{lines[1]} length-unit=nm", *lines[2:]]))
+    if version != "0.2.0":
+        assert "does not hold the atoms" in cli.refuses("run", "in.toml", "--resume")
+        return
+    for steps in (4, 6):
+        summary = cli.json("run", "in.toml", "--resume", f"dynamics.steps={steps}")
+        assert (summary["step"], summary["volume_A3"]) == (steps, pytest.approx(volume))
+        assert "goes on with the checkpoint's" in cli.err
