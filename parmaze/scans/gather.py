@@ -1,6 +1,7 @@
 """From the folders of a scan to its table, its Hugoniots and its report."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from parmaze.io.folder import read_summary
@@ -17,14 +18,20 @@ from parmaze.units import EV, KELVIN
 _WARM = 20 * EV / KELVIN
 
 
+def _functional_of(folder: Path) -> str | None:
+    if not (functional := read_summary(folder).get("input", {}).get("functional")):
+        return None
+    return str(functional["kinetic"]) + " with a smooth kernel" * (functional.get("kernel") == "smooth")
+
+
 def _mixed_functionals(scan: Scan, rows: list[Row]) -> Iterator[str]:
-    """A level chooses the functional state by state, and each has its own zero of energy."""
+    """A level chooses the functional state by state, a stored state keeps its own, and each has its zero of energy."""
     for own in grouped(rows, variant_of):
-        inputs = (read_summary(scan.folder / row["folders"][0]).get("input") for row in own)
-        if (names := sorted({str(given["functional"]["kinetic"]) for given in inputs if given}))[1:]:
+        used = {_functional_of(scan.folder / folder) for row in own for folder in row["folders"]}
+        if (names := sorted(filter(None, used)))[1:]:
             yield (
-                f"the accuracy level chose {' for some states and '.join(names)} for others, so their energies and "
-                "pressures lie on no one curve; name functional.kinetic"
+                f"some states ran with {' and others with '.join(names)}, so their energies and pressures lie on no "
+                "one curve; name functional.kinetic, or use --overwrite if an earlier release ran some of them"
             )
 
 

@@ -24,7 +24,7 @@ from parmaze.parallel.communicator import Communicator
 from parmaze.scans.folders import Folders
 from parmaze.scans.hugoniot import Start
 from parmaze.scans.outcome import outcome_of
-from parmaze.scans.state import Row, ScanState
+from parmaze.scans.state import Row, ScanState, deciding_stage
 from parmaze.setup.plan import make_survey
 from parmaze.units import ANGSTROM, EV, GPA, KG_PER_M3
 from parmaze.values.isotopes import element_of
@@ -79,10 +79,13 @@ def _cold_settings(settings: Settings, density: float) -> Settings:
 
 
 def _cold_run(matter: Unshocked, states: Sequence[ScanState], folders: Folders) -> ScanState:
-    """A level may choose another functional for a cold crystal. The run takes that of the hottest state instead."""
+    """The run takes the functional of the hottest state.
+
+    Left to itself it could get another, since a level goes by the temperature, and a barostat may smooth the kernel.
+    """
     settings, at_rest, alone = matter.settings, False, Communicator(MPI.COMM_SELF)
     with suppress(InputError, MemoryError):  # The run itself reports these.
-        if settings.accuracy.level or settings.system.structure:
+        if settings.accuracy.level or settings.system.structure or any(map(_has_barostat, states)):
             survey = make_survey(alone, settings)
             at_rest = survey.system.facts.velocities_K is not None
             hottest = max((state.settings for state in states if state.settings), key=_highest_temperature)
@@ -95,6 +98,10 @@ def _cold_run(matter: Unshocked, states: Sequence[ScanState], folders: Folders) 
         "dynamics.temperature": TEMPERATURE.show(ROOM_TEMPERATURE),
     }
     return folders.place(values, settings, at_rest)._replace(before_shock=True)
+
+
+def _has_barostat(state: ScanState) -> bool:
+    return state.settings is not None and deciding_stage(state.settings, "pressure") is not None
 
 
 def _highest_temperature(settings: Settings) -> float:

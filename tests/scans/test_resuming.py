@@ -61,6 +61,11 @@ def test_a_released_scan_with_a_warm_shell_correction_gets_a_warning(released, c
     assert "1 of the states below 20 eV ran with parmaze 0.2" in cli("scan", "in.toml", "--resume")
 
 
+def test_states_that_ran_with_different_kernels_get_a_warning(released, cli):
+    edit(next(Path("stored").glob("1.1*/summary.json")), '"xc"', '"kernel": "smooth", "xc"')
+    assert "with perrot and others with perrot with a smooth kernel" in cli("scan", "in.toml", "--resume")
+
+
 @pytest.mark.parametrize("checkpoints", [0, pytest.param(1000, marks=pytest.mark.slow)])
 def test_an_edited_potential_runs_every_state_again(checkpoints):
     def scan(seeds, folder="out"):

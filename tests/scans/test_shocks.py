@@ -63,6 +63,12 @@ def test_the_run_before_the_shock_keeps_its_density_and_has_a_thermostat(stage):
     )
 
 
+def test_the_run_before_the_shock_has_the_kernel_that_a_barostat_gives_the_states():
+    stage = {"ensemble": "npt", "pressure": "9 GPa", "cell": "z"}
+    given = sodium_scan({"dynamics.temperature": [900]}, functional={"kinetic": "xwm"}, stages=[stage], hugoniot=SHOCK)
+    assert plan_scan(given, Path()).runs[-1].settings.functional.kernel == "smooth"
+
+
 def test_each_variant_may_be_given_its_own_start():
     lists = {"system.repeat": [1, [2, 1, 1]], "system.density": ["1.05 g/cm3"]}
     shock = {"density": ["0.9 g/cm3", "0.96 g/cm3"], "energy": ["-6 eV", "auto"]}
