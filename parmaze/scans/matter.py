@@ -114,6 +114,6 @@ def _of_cell(key: str, settings: Settings, at_rest: bool) -> list[float]:
     supercell = Supercell(atoms, (1, 1, 1) if system.crystal and system.composition else repeat_of(system))
     if key == STRUCTURE:
         return supercell.fingerprint()
-    external = external_potential(Communicator(MPI.COMM_SELF), settings, supercell.system(1.0).cell, "energy")
+    external = external_potential(Communicator(MPI.COMM_SELF), settings, supercell.system(1.0).cell, "energy", {})
     assert external is not None
     return external.fingerprint

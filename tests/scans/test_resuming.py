@@ -6,7 +6,10 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from ase.build import bulk
+from ase.io.cube import write_cube
 from support.potentials import ALUMINIUM
 from support.scans import scan_sodium
 from support.systems import ROOT
@@ -83,3 +86,17 @@ def test_an_edited_potential_runs_every_state_again(checkpoints):
     assert "pseudopotentials.Al has been edited" in after["warnings"][0]
     assert pressures(after) == pytest.approx(pressures(scan([1, 2], "fresh")), abs=1e-6)
     assert abs(pressures(after)[0] - pressures(before)[0]) > 1
+
+
+def test_an_edited_external_potential_is_noticed():
+    def scan(height):
+        with Path("field.cube").open("w") as file:
+            write_cube(
+                file, bulk("Na", "bcc", a=4.3, cubic=True), height * np.cos(np.indices((8, 8, 8))[0] * np.pi / 4)
+            )
+        system = {"crystal": "bcc", "element": "Na", "lattice_constant": 4.3, "external_potential": "field.cube"}
+        return scan_sodium({"dynamics.seed": [1]}, system=system)["rows"][0]
+
+    first, same, edited = scan(0.01), scan(0.01), scan(0.05)
+    assert first["folders"] == same["folders"] != edited["folders"]
+    assert edited["energy_eV_per_atom"] < first["energy_eV_per_atom"] - 0.01
