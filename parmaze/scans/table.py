@@ -61,9 +61,13 @@ def add_thermal_expansion(rows: list[Row]) -> None:
 
 
 def _cell(value: Any) -> str:
-    """Text that a spreadsheet would take for the start of a formula gets an apostrophe."""
+    """Text that a spreadsheet would take for the start of a formula gets an apostrophe.
+
+    A list of warnings is numbered with #. Readers that ignore quotes, such as numpy's, then skip it as a comment, and
+    do not split it at its commas.
+    """
     if isinstance(value, list):
-        value = " | ".join(value)
+        value = " ".join(f"#{number} {text}" for number, text in enumerate(value, 1))
     if not isinstance(value, str):
         return "" if value is None else f"{value:.10g}"
     like_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.text import Text
 from support.scans import DENSITIES, SHOCK, csv_rows, scan_sodium
@@ -111,3 +112,10 @@ def test_numbers_stay_numbers_and_text_stays_text(tmp_path):
     rows = csv_rows(tmp_path / "scan.csv")
     assert [row["key"] for row in rows] == ["-1.5", "-1e-05", "'-1+2", "'=1+1", "a\r=1+1", "'\r=1+1", 'a,"b"\n']
     assert {row["pressure"] for row in rows} == {"-2.5"}
+
+
+def test_numpy_reads_a_table_whose_warnings_have_commas(tmp_path):
+    warned = {"pressure": -2.5, "values": {"steps": 4}, "warnings": ["one, and more", "two"]}
+    write_csv(tmp_path / "scan.csv", [warned, warned | {"pressure": 1.0, "warnings": []}])
+    assert list(np.genfromtxt(tmp_path / "scan.csv", delimiter=",", names=True)["pressure"]) == [-2.5, 1.0]
+    assert csv_rows(tmp_path / "scan.csv")[0]["warnings"] == "#1 one, and more #2 two"
