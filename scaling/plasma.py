@@ -37,6 +37,7 @@ _SOLID_VOLUME = 18.0
 
 def _input(folder: Path, state: tuple[str, float, Any], steps: int, atoms: int = 32) -> Row:
     formula, density, temperature = state
+    atoms -= atoms % len(Formula(formula))  # So that the composition is exact.
     return {
         "system": {"composition": formula, "atoms": atoms, "density": f"{density} g/cm3"},
         "pseudopotentials": dict.fromkeys(Formula(formula).count(), "average-atom"),
