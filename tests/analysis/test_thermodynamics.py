@@ -183,6 +183,17 @@ def test_solid_against_liquid(tmp_path):
     assert any("it needs nph" in note for note in held.notes)
 
 
+def test_a_lost_liquid_is_named_if_a_fixed_region_came_before(tmp_path):
+    atoms = bulk("Al", a=4.0, cubic=True).repeat(3)
+    folder = write_run(tmp_path, atoms, np.tile(atoms.positions, (40, 1, 1)), stage=np.repeat([1, 2], 20))
+    for first, expected in (
+        ({"fixed": {"z": [0, 0.5]}}, ["No melting point: no liquid is left, so start hotter."]),
+        ({}, []),
+    ):
+        (folder / "summary.json").write_text(json.dumps({"input": {"stages": [NPT | first, {"ensemble": "nph"}]}}))
+        assert [note for note in analyzed(folder).notes if "melting point" in note] == expected
+
+
 def coverage(tmp_path, key, truth, dynamics, columns_of, atoms=100, seeds=60):
     """The share of the seeds that give a value, and the share of those whose error bar covers the truth."""
     found = [analyzed(write_table(tmp_path, atoms, dynamics, **columns_of(seed))).numbers for seed in range(seeds)]
