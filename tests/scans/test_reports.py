@@ -116,6 +116,6 @@ def test_numbers_stay_numbers_and_text_stays_text(tmp_path):
 
 def test_numpy_reads_a_table_whose_warnings_have_commas(tmp_path):
     warned = {"pressure": -2.5, "values": {"steps": 4}, "warnings": ["one, and more", "two"]}
-    write_csv(tmp_path / "scan.csv", [warned, warned | {"pressure": 1.0, "warnings": []}])
+    write_csv(tmp_path / "scan.csv", [warned, warned | {"pressure": 1.0, "warnings": []}], last=["warnings"])
     assert list(np.genfromtxt(tmp_path / "scan.csv", delimiter=",", names=True)["pressure"]) == [-2.5, 1.0]
     assert csv_rows(tmp_path / "scan.csv")[0]["warnings"] == "#1 one, and more #2 two"
