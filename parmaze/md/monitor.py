@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from parmaze.atom.validity import pressure_doubt, pressure_warning
 from parmaze.integrators.state import State
 from parmaze.md.close_nuclei import CloseNuclei
 from parmaze.md.electron_lag import ElectronLag
@@ -10,6 +11,7 @@ from parmaze.md.stages import StageRunner
 from parmaze.parallel.partition import Partition
 from parmaze.setup.geometry import strain_warning
 from parmaze.setup.plan import Plan
+from parmaze.setup.tuning import Tuning
 from parmaze.units import KELVIN
 
 # A thermostat is judged on the second half of a stage, if that has this many steps. With substeps a step is about three
@@ -20,18 +22,29 @@ _MISS = 0.25
 
 
 class Monitor:
-    """Watches for a cell that strains far from its grid, temperatures that miss their targets, and close nuclei."""
+    """Watches for a cell that strains far from its grid, temperatures that miss their targets, and doubtful plasmas."""
 
     def __init__(self, plan: Plan, partition: Partition, warn: Callable[[str], None]) -> None:
         self._plan, self._warn, self._strained = plan, warn, False
         self._steps, self._reached, self._wanted = 0, 0.0, 0.0
         self._close_nuclei = CloseNuclei(partition, plan.own.numbers)
         self._electron_lag = ElectronLag(plan.settings)
+        self._given = list(plan.warnings)
+
+    def _judge_average_atoms(self, tuning: Tuning) -> None:
+        """A later stage, a ramp or a barostat can lead to a state that the start gave no warning of."""
+        temperature = tuning.temperatures.electrons
+        doubt = pressure_doubt(tuning.electrons(self._plan.system.counts), temperature)
+        if doubt and not any(doubt in text for text in self._given):
+            self._given.append(doubt)
+            self._warn(pressure_warning(doubt, temperature))
 
     def see(self, runner: StageRunner, state: State) -> None:
         integrator, tuning = runner.integrator, runner.tuner.tuning
-        if tuning and tuning.cores and (warning := self._close_nuclei.warning(tuning.cores, state)):
-            self._warn(warning)
+        if tuning and tuning.cores:
+            self._judge_average_atoms(tuning)
+            if warning := self._close_nuclei.warning(tuning.cores, state):
+                self._warn(warning)
         if warning := self._electron_lag.warning(runner, state):
             self._warn(warning)
         self._strained |= self._plan.tuning is not None and self._plan.settings.level_chooses_grid  # Its grid follows.

@@ -1,7 +1,6 @@
 """The potentials of the elements that the input gives as "average-atom", for one density and temperature."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from ase.data import atomic_numbers
@@ -18,10 +17,6 @@ from parmaze.units import ANGSTROM, EV
 
 Cores = dict[str, Core]
 HEAVIEST = 92
-# Bonds matter below this temperature, unless the free electrons have over this Fermi energy.
-_BONDED, _COMPRESSED = 5 * EV, 50 * EV
-# The electron's mc² is 511 keV. Relativity changes a pressure by about 2% at a fiftieth of that.
-_RELATIVISTIC = 10.2e3 * EV
 # A given softening radius must leave some of the sphere.
 _LARGEST_RADIUS = 0.85
 
@@ -90,18 +85,3 @@ def with_cores(model: Model, cores: Cores, volume: float, temperature: float) ->
     extremes = min(c.edge_density for c in cores.values()) / mean, max(c.peak_density for c in cores.values()) / mean
     options = replace(model.options, extremes=extremes)
     return replace(model, options=options, pseudopotentials=potentials, corrections=tuple(terms), free_nyquist=True)
-
-
-def validity_warnings(free_electrons: float, coldest: float, hottest: float) -> Iterator[str]:
-    """`free_electrons` is their density, and the temperatures are the electrons'."""
-    fermi_energy = (3 * math.pi**2 * free_electrons) ** (2 / 3) / 2
-    if coldest < _BONDED and fermi_energy < _COMPRESSED:
-        yield (
-            f"at {coldest / EV:.3g} eV this matter has chemical bonds, which the average atom lacks; it is made for "
-            f"{_BONDED / EV:g} eV and above, or for strongly compressed matter. Use a pseudopotential"
-        )
-    if max(hottest, fermi_energy) > _RELATIVISTIC:
-        yield (
-            f"electrons of {max(hottest, fermi_energy) / EV / 1e3:.3g} keV are relativistic, and parmaze's are not; "
-            "expect errors of several percent"
-        )

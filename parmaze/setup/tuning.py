@@ -4,12 +4,14 @@ It all comes from a trial run of a small sample, and so is the same on any numbe
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parmaze.atom.plasma import Core
+from parmaze.atom.validity import Electrons
 from parmaze.fft.layout import fastest_shape, inscribed_wave_number
 from parmaze.input.levels import LEVELS
 from parmaze.input.schema import DEFAULT_TOLERANCE, Settings
@@ -100,6 +102,11 @@ class Tuning:
         """Single, if its round-off is far below the tolerance. Between a plasma's cores it is not."""
         round_off = _SINGLE_ROUND_OFF * inscribed_wave_number(np.array(self.cell), self.grid.shape) ** 2
         return np.float32 if self.predictor == "mean" and self.tolerance > round_off and not self.cores else np.float64
+
+    def electrons(self, counts: Mapping[str, float]) -> Electrons:
+        """The electrons' densities in this cell, by its average atoms."""
+        ionisations = {name: core.ionisation for name, core in self.cores.items()}
+        return Electrons.of(counts, ionisations, abs(float(np.linalg.det(self.cell))))
 
     def applied(self, model: Model) -> Model:
         """The input's model, with these choices made."""

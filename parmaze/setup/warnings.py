@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 from ase.data import atomic_numbers
 
+from parmaze.atom.validity import validity_warnings
 from parmaze.functionals.advice import element_warning
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.input.schema import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.potentials.pseudopotential import Pseudopotential
-from parmaze.setup.average_atoms import validity_warnings
 from parmaze.setup.choose_model import given_of, uses_gga
 from parmaze.setup.system import System
 from parmaze.setup.timetable import Timetable
@@ -134,5 +134,5 @@ def resonance_warnings(settings: Settings, system: System, timetable: Timetable,
 
 
 def average_atom_warnings(settings: Settings, system: System, tuning: Tuning) -> Iterator[str]:
-    free = sum(count * tuning.cores[name].ionisation for name, count in system.counts.items()) / system.volume
-    return validity_warnings(free, min(settings.electron_temperatures), max(settings.electron_temperatures))
+    temperatures = settings.electron_temperatures
+    return validity_warnings(tuning.electrons(system.counts), min(temperatures), max(temperatures))

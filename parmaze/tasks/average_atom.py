@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from parmaze.analysis.page import save_figure
 from parmaze.atom.orbital_free import AverageAtom
 from parmaze.atom.plasma import Core, coupling
+from parmaze.atom.validity import Electrons, validity_warnings
 from parmaze.errors import InputError
 from parmaze.functionals.catalogue import make_terms
 from parmaze.functionals.kinetic import FunctionalInput
@@ -20,7 +21,7 @@ from parmaze.io.files import replacing
 from parmaze.io.folder import check_writable
 from parmaze.potentials.espresso_names import espresso_name
 from parmaze.potentials.write_upf import LARGEST_RADIUS, upf_mesh, upf_text
-from parmaze.setup.average_atoms import check_average_atoms, make_atoms, validity_warnings
+from parmaze.setup.average_atoms import check_average_atoms, make_atoms
 from parmaze.units import AMU, ANGSTROM, EV, GPA, KELVIN, KG_PER_M3
 from parmaze.values import quantities
 from parmaze.values.isotopes import element_of, mass_of
@@ -97,7 +98,7 @@ def average_atom(
     atom, core = make_atoms(settings, {element: 1}, volume, terms_at, electrons)[element]
     _plot(plot, symbol, atom, core)
     functional = " + ".join((*settings.kinetic, *settings.functional.xc))
-    warnings = list(validity_warnings(atom.density[-1], electrons, electrons))
+    warnings = list(validity_warnings(Electrons(atom.density[-1], atom.charge / volume), electrons, electrons))
     if upf:
         description = (
             f"parmaze's average atom of {symbol}, with {functional}. It holds only near {density} and {temperature}."
