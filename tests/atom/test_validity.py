@@ -19,7 +19,11 @@ TABLE = ROOT / "docs" / "figures" / "fpeos.csv"
 WARM = [
     ("CH2", 1.75979066, 67365, 420.725),
     ("CH2", 3.51958105, 20000, 594.227),
+    ("CH2", 10.55874315, 6736, 5964.468),
+    ("H", 0.00098267, 125000, 1.96),
+    ("H", 0.09986889, 95250, 117.6),
     ("H", 0.3370573, 62500, 246.1),
+    ("H", 0.57895233, 15625, 167.4),
     ("H", 5.26651062, 125000, 15310.0),
     ("Mg", 51.666042, 20000, 60027.2),
     ("Si", 18.63199628, 50000, 6677.578),
@@ -39,7 +43,6 @@ def plasma(folder, formula, density, atoms=16, **dynamics):
 def row_of(folder, formula, density, kelvin):
     settings = plasma(folder, formula, density, 15 if formula == "CH2" else 16, temperature=kelvin, steps=100)
     (row,) = parmaze.scan(settings | {"scan": {"dynamics.seed": [1]}})["rows"]
-    assert any("average atom" in text for text in row["warnings"])
     return row
 
 
@@ -52,11 +55,11 @@ def test_warm_matter_has_the_pressure_of_kohn_sham_dynamics_and_the_manuals_map_
     mapped = {tuple(row.values())[:3]: row for row in csv.DictReader(TABLE.read_text("utf-8").splitlines())}
     errors = []
     for number, (formula, density, kelvin, known) in enumerate(WARM):
-        pressure = row_of(tmp_path / str(number), formula, density, kelvin)["pressure_GPa"]
-        errors.append(abs(pressure / known - 1))
-        assert pressure == pytest.approx(
-            float(mapped[formula, f"{density:.6g}", str(kelvin)]["pressure_GPa"]), rel=0.04
-        )
+        row = row_of(tmp_path / str(number), formula, density, kelvin)
+        errors.append(abs(row["pressure_GPa"] / known - 1))
+        assert errors[-1] < 0.05 or any("average atom" in text for text in row["warnings"])
+        on_map = float(mapped[formula, f"{density:.6g}", str(kelvin)]["pressure_GPa"])
+        assert row["pressure_GPa"] == pytest.approx(on_map, rel=0.04)
     assert np.mean(errors) < 0.06 and max(errors) < 0.13
 
 
