@@ -75,12 +75,24 @@ def shapes_between(cell: Array, radius: float, finest: float) -> Iterator[Shape]
 
 
 class GridComparison:
-    """Compares grids of the whole `cell` with a reference grid, which reaches the wave number `reference`."""
+    """Compares grids of the whole `cell` with a reference grid, which reaches the wave number `reference`.
+
+    Atoms that are not `moving` stay at the sample's own places, and a perfect crystal's error there can differ from
+    that of warm frames. So the correction of the pressure must then serve those places too.
+    """
 
     def __init__(
-        self, model: Model, cell: Array, sample: Sample, frames: list[Array], reference: float, tolerance: float
+        self,
+        model: Model,
+        cell: Array,
+        sample: Sample,
+        frames: list[Array],
+        reference: float,
+        tolerance: float,
+        moving: bool,
     ) -> None:
-        self._model, self._cell, self._sample, self._frames = model, cell, sample, frames
+        self._model, self._cell, self._sample = model, cell, sample
+        self._frames, self._warm = frames if moving else [*frames, sample.fractions], slice(len(frames))
         self._reference, self._tolerance = reference, tolerance
         self._references: dict[bytes, _Results] = {}
         self.pressure = 0.0
@@ -105,7 +117,7 @@ class GridComparison:
             end = min(potential.largest_q for potential in self._model.pseudopotentials.values())
             self._references[cell.tobytes()] = self._results(cell, fastest_shape(cell, self._reference, end), 0.0)
         exact = self._references[cell.tobytes()]
-        self.pressure = float(exact.pressures.mean())
+        self.pressure = float(exact.pressures[self._warm].mean())
         try:
             nx, ny, nz = map(int, points)
             energies, forces, pressures, entropies = map(np.subtract, exact, self._results(cell, (nx, ny, nz), edge))
@@ -114,8 +126,8 @@ class GridComparison:
         # A sample without vacuum stands for only the filled part of the cell.
         pressures *= self._model.options.filled / self._sample.filled
         left = max(np.ptp(pressures), _CORRECTION_ERROR * abs(pressures.mean()))
-        missing = (float(values.mean()) for values in (energies, pressures, entropies))
-        return GridError(shape, edge, float(np.sqrt(np.mean(forces**2))), float(left), *missing)
+        missing = (float(values[self._warm].mean()) for values in (energies, pressures, entropies))
+        return GridError(shape, edge, float(np.sqrt(np.mean(forces[self._warm] ** 2))), float(left), *missing)
 
 
 def excess(error: GridError, level: Level, force: float, pressure: float) -> float:

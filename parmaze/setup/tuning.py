@@ -171,12 +171,12 @@ class _Measurements:
         lowest, highest, _ = self._temperatures
         return max(trial.force, highest / self.radius) * math.sqrt(lowest / highest)
 
-    def grid(self, trial: TrialRun, level: str, given: Shape | None) -> tuple[GridError, bool]:
+    def grid(self, trial: TrialRun, level: str, given: Shape | None, moving: bool) -> tuple[GridError, bool]:
         """The first grid that keeps the promise, or the best form of a `given` one; and whether it does keep it."""
         cell, force = self._cell, self.lowest_force(trial)
         finest = self.estimate.sufficient(max(PROMISED, _REFERENCE_ERROR * LEVELS[level].force * force))
         tolerance = 1e-3 * self.potential_scale(force)
-        comparison = GridComparison(self._model, cell, self._sample, trial.frames, finest, tolerance)
+        comparison = GridComparison(self._model, cell, self._sample, trial.frames, finest, tolerance, moving)
         kinetic = self._temperatures.lowest * sum(self._model.counts.values()) / abs(np.linalg.det(cell))
 
         def over(error: GridError) -> float:
@@ -219,10 +219,10 @@ def tune(
     if level and LEVELS[level].force:
         first = min(math.inf if chooses_grid else q, _TRIAL_GRID / found.radius)
         trial = found.trial(first, chooses_grid or first < q)
-        grid, kept = found.grid(trial, level, None if chooses_grid else model.shape)
+        grid, kept = found.grid(trial, level, None if chooses_grid else model.shape, moving)
         if (q := inscribed_wave_number(cell, grid.shape)) > _TOO_COARSE * first and chooses_grid:
             trial = found.trial(q, grid.edge > 0)
-            grid, kept = found.grid(trial, level, None)
+            grid, kept = found.grid(trial, level, None, moving)
     else:
         shape = (
             fastest_shape(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ase.build import fcc100
+from ase.build import bulk, fcc100
 from ase.units import GPa
 from support import systems
 from support.launch import thermo
@@ -87,3 +87,12 @@ def test_the_calculator_takes_a_level(potentials):
     assert fast.get_potential_energy(atoms) == pytest.approx(exact.get_potential_energy(atoms), abs=0.02)
     assert np.std(fast.get_forces(atoms) - exact.get_forces(atoms)) < 0.025 * np.std(exact.get_forces(atoms))
     assert fast.get_density().size < exact.get_density().size
+
+
+@pytest.mark.parametrize("edge", [4.05, 4.15])
+def test_a_small_perfect_crystal_has_the_promised_pressure(edge):
+    pressures = []
+    for level in ("fast", "tight"):
+        with Parmaze(pseudopotentials={"Al": "goodwin"}, accuracy={"level": level}) as calculator:
+            pressures.append(calculator.get_stress(bulk("Al", a=edge, cubic=True))[0] / GPa)
+    assert pressures[0] == pytest.approx(pressures[1], abs=0.1)
