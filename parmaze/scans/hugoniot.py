@@ -5,7 +5,8 @@ With the volume V and the energy E per atom, and the index 0 before the shock, t
     E − E₀ = (P + P₀)(V₀ − V)/2
 
 That is solved along each isotherm and isochore that it crosses. Errors come from solving it again for many tables that
-are drawn from the rows' own errors.
+are drawn from the rows' own errors. An isotherm of two states shows nothing of its curvature, so its errors also have
+the change that a guess at a third state makes.
 """
 
 import math
@@ -81,6 +82,21 @@ def _mass(row: Row) -> float:
     return float(row["density_g_cm3"] * row["volume_A3_per_atom"])
 
 
+def _with_middle_state(table: Array, mass: float) -> Array:
+    """An isotherm's two states, and a guess at one between them.
+
+    A plasma is nearly an ideal gas, and so linear in the density. In other matter the pressure is nearer to a power of
+    the density, and the energy has the curvature ∂²E/∂V² = −∂P/∂V.
+    """
+    middle, volumes, pressures = table.mean(axis=0), mass / table[:, 0], table[:, 2]
+    if middle[1] < _IONISING:
+        middle[0] = mass / volumes.mean()
+        if pressures.min() > 0:
+            middle[2] = np.exp(np.interp(np.log(middle[0]), np.log(table[:, 0]), np.log(pressures)))
+        middle[3] += (pressures[1] - pressures[0]) * units.GPa * (volumes[1] - volumes[0]) / 8
+    return np.array([table[0], middle, table[1]])
+
+
 def _points(line: list[Row], along: int, start: Start) -> Iterator[Row]:
     table, mass, random = _table(line), _mass(line[0]), np.random.default_rng(0)
     if not (found := list(_crossings(table, along, mass, start))):
@@ -92,7 +108,9 @@ def _points(line: list[Row], along: int, start: Start) -> Iterator[Row]:
         if len(states := list(_crossings(random.normal(table, errors), along, mass, drawn))) == len(found):
             draws.append([_derived(state, start) for state in states])
     names = (*COLUMNS, "compression", "shock_km_per_s", "particle_km_per_s")
-    spreads = np.std(np.subtract(draws, draws[0]), axis=0).round(7).tolist() if len(draws) > 1 else None
+    bent = list(_crossings(_with_middle_state(table, mass), 0, mass, start)) if (len(line), along) == (2, 0) else []
+    between = _derived(bent[0], start) - _derived(found[0], start) if bent else 0.0
+    spreads = np.hypot(np.std(np.subtract(draws, draws[0]), axis=0), between).round(7).tolist() if draws[1:] else None
     for index, state in enumerate(found):
         point: Row = {}
         for column, (name, value) in enumerate(zip(names, _derived(state, start).tolist(), strict=True)):

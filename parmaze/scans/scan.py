@@ -54,6 +54,9 @@ def run_scan(
         raise InputError("--resume and --overwrite exclude each other")
     document, base = comm.on_each(lambda: load_document(source, overrides) if comm.is_root else ({}, Path()))
     scan = comm.from_root(lambda: plan_scan(document, base))
+    for key in (text.partition("=")[0].strip() for text in overrides):
+        if key.lower() in map(str.lower, scan.states[0].values) and comm.is_root:
+            observer.warn(f"--set {key} is not applied, since [scan] lists that key's values; edit that list")
     if index is not None and not 0 <= index < len(scan.runs):
         raise InputError(f"--index {index}: the states of this scan are numbered from 0 to {len(scan.runs) - 1}")
     chosen = scan.runs if index is None else [scan.runs[index]]

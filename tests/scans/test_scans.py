@@ -118,6 +118,32 @@ def ideal_gas():
     return rows
 
 
+def test_the_error_of_a_point_between_two_densities_allows_for_the_curvature():
+    """A Murnaghan solid with a bulk modulus of 76 GPa, whose slope in the pressure is 4."""
+
+    def point(densities):
+        rows = []
+        for density in densities:
+            x, row = density / 2.7, {"density_g_cm3": density, "temperature_K": 2000, "values": {}}
+            energy = 0.9 + 19 * units.GPa * 16.6 * ((x**3 - 1) / 3 + 1 / x - 1)
+            row |= {"volume_A3_per_atom": 16.6 / x, "pressure_GPa": 19 * (x**4 - 1) + 8, "energy_eV_per_atom": energy}
+            rows.append(row | {"pressure_GPa_error": 0.01, "energy_eV_per_atom_error": 1e-4})
+        (found,) = hugoniot(rows, Start(2.7, 0.0))
+        return found["pressure_GPa"], found["pressure_GPa_error"]
+
+    (true, small), (coarse, error) = point(np.linspace(3.4, 4.6, 13)), point([3.4, 4.6])
+    assert small < 0.1 and error / 3 < abs(coarse - true) < 2 * error
+
+
+def test_an_override_of_a_scanned_key_gets_a_warning(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in.toml").write_text(
+        '[system]\ncrystal = "bcc"\nelement = "Na"\nlattice_constant = 4.3\n[pseudopotentials]\nNa = "topp-hopfield"\n'
+        '[scan]\n"dynamics.steps" = [1]\n'
+    )
+    assert "--set dynamics.steps is not applied" in cli("scan", "in.toml", "dynamics.steps=2")
+
+
 def test_a_strong_shock_compresses_an_ideal_gas_fourfold():
     points = hugoniot(ideal_gas(), Start(1.0, 0.0))
     assert [point["compression"] for point in points] == pytest.approx([4, 4])
