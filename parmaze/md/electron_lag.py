@@ -45,5 +45,6 @@ class ElectronLag:
         return (
             f"by step {state.step} the ions are at {self._ions / KELVIN:.4g} K, and the electrons still at "
             f'{electrons / KELVIN:.4g} K: "ions" follows a thermostat\'s target, and {label} has none. '
-            f'Use ensemble = "{"npt" if integrator.needs_stress else "csvr"}", or set {label}.electron_temperature'
+            f'Use ensemble = "{"npt" if integrator.needs_stress else "csvr"}", or give {label}.electron_temperature '
+            "a value or a ramp"
         )
