@@ -25,6 +25,7 @@ from parmaze.scans.folders import Folders
 from parmaze.scans.hugoniot import Start
 from parmaze.scans.outcome import outcome_of
 from parmaze.scans.state import Row, ScanState, deciding_stage
+from parmaze.setup.choose_functional import choose_vw_weight
 from parmaze.setup.plan import make_survey
 from parmaze.units import ANGSTROM, EV, GPA, KG_PER_M3
 from parmaze.values.isotopes import element_of
@@ -152,9 +153,10 @@ def missing_bonds(matter: Unshocked, row: Row) -> float:
 def _of_average_atoms(matter: Unshocked, row: Row) -> float:
     """The energy per atom, in eV."""
     settings, counts = matter.settings, _elements(row)
+    keys = vars(settings.functional) | {"vw_weight": choose_vw_weight(settings, None)}
 
     def terms_at(temperature: float) -> list[Term]:
-        given = FunctionalInput(vars(settings.functional), temperature=temperature)
+        given = FunctionalInput(keys, temperature=temperature)
         return make_terms(settings.kinetic, settings.functional.xc, given)
 
     volume = row["volume_A3_per_atom"] * ANGSTROM**3 * row["density_g_cm3"] * _GRAM_PER_CM3 / matter.density

@@ -7,8 +7,9 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
+from parmaze.errors import InputError
 from parmaze.functionals.advice import best_stable, is_covalent, trust_warnings
-from parmaze.functionals.catalogue import KINETIC
+from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.input.schema import Settings
@@ -26,6 +27,13 @@ _SURELY_SOLID = 1200 * KELVIN
 _BOND, _INSPECTED = 1.2, 32
 # Two cells that differ by more are taken for unrelated structures.
 _SMALL_STRAIN = 0.1
+# The usual weight of von Weizsäcker's term in atoms, for which Thomas-Fermi-Dirac has nearly their true energies.
+_ATOMIC_WEIGHT = 0.2
+
+
+def uses_gga(settings: Settings) -> bool:
+    xc = settings.functional.xc
+    return any(name.startswith("gga_") for name in XC.get(xc[0], xc))
 
 
 def _is_tetrahedral(atoms: Atoms) -> bool:
@@ -80,6 +88,26 @@ def _choose_kernel(settings: Settings, checkpoint: Checkpoint | None) -> str | N
     return "smooth" if settings.accuracy.level or _strains_kernel(settings) else None
 
 
+def _has_no_minimum(settings: Settings) -> bool:
+    """A GGA's exchange favours ripples in an average atom's density, and only von Weizsäcker's term opposes them."""
+    return bool(settings.average_atoms) and settings.functional.vw_weight == 0 and uses_gga(settings)
+
+
+def choose_vw_weight(settings: Settings, checkpoint: Checkpoint | None) -> float | None:
+    """The value of `functional.vw_weight`. The average atoms' default of zero does not serve beside a GGA."""
+    if "functional.vw_weight" in settings.given or not _has_no_minimum(settings):
+        return settings.functional.vw_weight
+    return _ATOMIC_WEIGHT if checkpoint is None else stored_settings(checkpoint).functional.vw_weight
+
+
+def check_vw_weight(settings: Settings) -> None:
+    if "functional.vw_weight" in settings.given and _has_no_minimum(settings):
+        raise InputError(
+            f"with functional.vw_weight = 0, the gradient terms of {' + '.join(settings.functional.xc)} leave an "
+            f"average atom's energy no minimum; use {_ATOMIC_WEIGHT}, or a local functional.xc"
+        )
+
+
 def choose_functional(
     settings: Settings, system: System, atoms: Atoms, checkpoint: Checkpoint | None
 ) -> tuple[Any, list[str]]:
@@ -94,6 +122,9 @@ def choose_functional(
             chosen = {"kinetic": old.kinetic, "hc_gradient": old.hc_gradient}
         functional = replace(functional, **{key: getattr(functional, key) or value for key, value in chosen.items()})
     functional = replace(functional, kernel=_choose_kernel(replace(settings, functional=functional), checkpoint))
+    if checkpoint is None:
+        check_vw_weight(settings)
+    functional = replace(functional, vw_weight=choose_vw_weight(settings, checkpoint))
     settings = replace(settings, functional=functional)
     warnings = strain_warnings(settings) if _strains_kernel(settings) else []
     if not settings.average_atoms:

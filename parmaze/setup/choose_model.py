@@ -18,7 +18,7 @@ from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.potentials.read import read_pseudopotential
-from parmaze.setup.choose_functional import strain_warnings
+from parmaze.setup.choose_functional import strain_warnings, uses_gga
 from parmaze.setup.system import System
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.model import Model
@@ -33,11 +33,6 @@ _LONGEST_ROOT_CELL = 90.0
 _LARGE_GRID = 2**20
 Potentials = Mapping[str, Pseudopotential]
 TermsAt = Callable[[float], Sequence[Term]]
-
-
-def uses_gga(settings: Settings) -> bool:
-    xc = settings.functional.xc
-    return any(name.startswith("gga_") for name in XC.get(xc[0], xc))
 
 
 def read_pseudopotentials(settings: Settings, system: System, known: Potentials) -> dict[str, Pseudopotential]:

@@ -13,7 +13,8 @@ from parmaze.functionals.libxc import is_thermal
 from parmaze.input.schema import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.potentials.pseudopotential import Pseudopotential
-from parmaze.setup.choose_model import given_of, uses_gga
+from parmaze.setup.choose_functional import uses_gga
+from parmaze.setup.choose_model import given_of
 from parmaze.setup.system import System
 from parmaze.setup.timetable import Timetable
 from parmaze.setup.trial_run import time_scale

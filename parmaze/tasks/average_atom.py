@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from parmaze.io.folder import check_writable
 from parmaze.potentials.espresso_names import espresso_name
 from parmaze.potentials.write_upf import LARGEST_RADIUS, upf_mesh, upf_text
 from parmaze.setup.average_atoms import check_average_atoms, make_atoms
+from parmaze.setup.choose_functional import check_vw_weight, choose_vw_weight
 from parmaze.units import AMU, ANGSTROM, EV, GPA, KELVIN, KG_PER_M3
 from parmaze.values import quantities
 from parmaze.values.isotopes import element_of, mass_of
@@ -85,6 +87,8 @@ def average_atom(
     settings = load_settings(
         {"pseudopotentials": {element: "average-atom"}, "dynamics": {"temperature": temperature}}, overrides
     )
+    check_vw_weight(settings)
+    settings = replace(settings, functional=replace(settings.functional, vw_weight=choose_vw_weight(settings, None)))
     volume, electrons = mass_of(symbol) * AMU / mass_density, settings.electron_temperatures[0]
 
     def terms_at(temperature: float) -> list[Term]:

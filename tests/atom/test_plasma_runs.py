@@ -8,7 +8,7 @@ from ase.build import bulk
 from support.launch import frames, parmaze, thermo
 
 from parmaze import Parmaze
-from parmaze.setup import average_atoms, tuning
+from parmaze.setup import average_atoms, choose_functional, tuning
 
 PLASMA = """
 [system]
@@ -137,6 +137,24 @@ def test_a_step_of_a_cool_plasma_takes_few_ffts(plasma, cli, weight):
     state = "system.atoms=16", "system.density=6.89 g/cm3", "dynamics.temperature=250000", "dynamics.steps=48"
     cli("run", "in.toml", *state, f"functional.vw_weight={weight}")
     assert thermo()["ffts"][17:].mean() < 55
+
+
+def test_a_gga_gets_a_gradient_term_and_nearly_the_ldas_pressure(plasma, cli):
+    words = "atom", "Al", "--density", "2.7 g/cm3", "--temperature", "100 eV"
+    lda, pbe = (cli.json(*words, f"functional.xc={xc}") for xc in ("lda", "pbe"))
+    assert (lda["vw_weight"], pbe["vw_weight"]) == (0, 0.2)
+    assert pbe["pressure_GPa"] == pytest.approx(lda["pressure_GPa"], rel=2e-3)
+    assert "no minimum; use 0.2" in cli.refuses("run", "in.toml", "functional.xc=pbe", "functional.vw_weight=0")
+
+
+@pytest.mark.slow
+def test_a_resumed_run_keeps_the_weight_that_it_began_with_beside_a_gga(plasma, cli, monkeypatch):
+    words = "run", "in.toml", "functional.xc=pbe", "system.atoms=2"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(choose_functional, "_ATOMIC_WEIGHT", 0.1)
+        cli(*words, "dynamics.steps=2")
+    summary = cli.json(*words, "dynamics.steps=4", "--resume")
+    assert (summary["step"], summary["input"]["functional"]["vw_weight"]) == (4, 0.1)
 
 
 def test_what_the_average_atom_cannot_do_is_named(plasma, cli):

@@ -113,6 +113,13 @@ def test_a_plasmas_start_has_its_own_functional_and_shells():
 
 
 @pytest.mark.slow
+def test_a_plasmas_start_has_the_gradient_term_that_a_gga_gives_its_states():
+    lists = {"system.density": ["12 g/cm3"], "functional.xc": ["lda", "pbe"]}
+    lda, pbe = parmaze.scan(plasma("C", lists, {"density": "3.5 g/cm3"}, "300 eV"))["starts"]
+    assert pbe["energy_eV_per_atom"] == pytest.approx(lda["energy_eV_per_atom"], abs=2)
+
+
+@pytest.mark.slow
 def test_molecular_hydrogen_asks_for_its_energy():
     """With the molecular liquid's energy, the compression is near the 4.31 of FPEOS."""
     given = plasma({"H": 1}, {"system.density": ["0.3 g/cm3", "0.42 g/cm3"]}, {"density": "0.0855 g/cm3"}, "62500 K")
