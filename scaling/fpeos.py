@@ -17,9 +17,10 @@ from pathlib import Path
 import numpy as np
 from ase.formula import Formula
 from common import Row, print_rows
+from plasma import plasma_input
 
 import parmaze
-from parmaze.atom.validity import Electrons, pressure_doubt
+from parmaze.atom.validity import ElectronDensities, pressure_caveat
 from parmaze.units import AMU, EV, KELVIN, KG_PER_M3
 from parmaze.values.isotopes import mass_of
 
@@ -38,16 +39,9 @@ def known_states(folder: Path) -> Iterator[tuple[tuple[str, ...], float]]:
 
 
 def measure(formula: str, density: str, temperature: str) -> Row:
-    unit = Formula(formula)
     with tempfile.TemporaryDirectory() as scratch:
-        settings = {
-            "system": {"composition": formula, "atoms": _ATOMS - _ATOMS % len(unit), "density": f"{density} g/cm3"},
-            "pseudopotentials": dict.fromkeys(unit.count(), "average-atom"),
-            "dynamics": {"temperature": float(temperature), "steps": _STEPS},
-            "scan": {"dynamics.seed": [1]},
-            "output": {"directory": Path(scratch) / "scan"},
-        }
-        (row,) = parmaze.scan(settings)["rows"]
+        settings = plasma_input(Path(scratch) / "scan", (formula, float(density), float(temperature)), _STEPS, _ATOMS)
+        (row,) = parmaze.scan(settings | {"scan": {"dynamics.seed": [1]}})["rows"]
     return {key: row[key] for key in _MEASURED}
 
 
@@ -71,8 +65,8 @@ def complete_table(table: Path, folder: Path) -> None:
 def warning_of(row: Row) -> str | None:
     counts, density = Formula(row["formula"]).count(), float(row["density_g_cm3"]) * 1e3 * KG_PER_M3
     volume = sum(count * mass_of(name) for name, count in counts.items()) * AMU / density
-    electrons = Electrons.of(counts, dict.fromkeys(counts, float(row["ionisation"])), volume)
-    return pressure_doubt(electrons, float(row["temperature_K"]) * KELVIN)
+    electrons = ElectronDensities.of(counts, dict.fromkeys(counts, float(row["ionisation"])), volume)
+    return pressure_caveat(electrons, float(row["temperature_K"]) * KELVIN)
 
 
 def summary(rows: list[Row]) -> Iterator[Row]:

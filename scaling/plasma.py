@@ -35,7 +35,7 @@ _SILICON = {4114: 3.82, 14566: 4.73, 49452: 5.02, 137982: 4.80, 405046: 4.93, 96
 _SOLID_VOLUME = 18.0
 
 
-def _input(folder: Path, state: tuple[str, float, Any], steps: int, atoms: int = 32) -> Row:
+def plasma_input(folder: Path, state: tuple[str, float, Any], steps: int, atoms: int = 32) -> Row:
     formula, density, temperature = state
     atoms -= atoms % len(Formula(formula))  # So that the composition is exact.
     return {
@@ -61,7 +61,7 @@ def states(options: argparse.Namespace) -> Iterator[Row]:
     """The table has the columns that are named below."""
     for known in csv.DictReader(options.file.read_text(encoding="utf-8").splitlines()):
         state = known["formula"], float(known["density_g_cm3"]), float(known["temperature_K"])
-        row, summary = _state(_input(options.output / "states", state, 200))
+        row, summary = _state(plasma_input(options.output / "states", state, 200))
         energy, pressure = float(known["energy_Ha_per_formula"]), float(known["pressure_GPa"])
         yield dict(zip(("formula", "density", "temperature"), state, strict=True)) | {
             "pressure %": 100 * (row["pressure_GPa"] / pressure - 1),
@@ -78,7 +78,7 @@ def radius(options: argparse.Namespace) -> Iterator[Row]:
     The difference comes from rare close pairs, and so needs many frames.
     """
     for state in (("Mg", 6.89, "22 eV"), ("Mg", 6.89, "350 eV"), ("CH", 3.15, "87 eV"), ("H", 1.0, "100 eV")):
-        settings = _input(options.output / "radius", state, 1000, 8)
+        settings = plasma_input(options.output / "radius", state, 1000, 8)
         row, summary = _state(settings)
         path = settings["output"]["directory"] / row["folders"][0] / "trajectory.h5md"
         frames, means = ase.io.read(path, "2:", parallel=False), []
@@ -103,7 +103,7 @@ def radius(options: argparse.Namespace) -> Iterator[Row]:
 
 def cost(options: argparse.Namespace) -> Iterator[Row]:
     for state in (("Al", 8.1, "10 eV"), ("Mg", 6.89, "22 eV"), ("Mg", 6.89, "87 eV"), ("Al", 2.7, "100 eV")):
-        _, summary = _state(_input(options.output / "cost", state, 200) | {"functional": {"vw_weight": 0.2}})
+        _, summary = _state(plasma_input(options.output / "cost", state, 200) | {"functional": {"vw_weight": 0.2}})
         yield {"state": " ".join(map(str, state))} | _cost(summary)
 
 
@@ -113,7 +113,7 @@ def sweep(options: argparse.Namespace) -> Iterator[Row]:
     for z, x, y in [*corners, *((z, z * 0.7549 % 1, z * 0.5698 % 1) for z in range(1, 93))]:
         density, heat = 1.66054 * atomic_masses[z] / _SOLID_VOLUME * 10 ** (3 * x - 1), 10 ** (4 * y)
         settings, start = (
-            _input(options.output / "sweep", (chemical_symbols[z], density, f"{heat} eV"), 3, 4),
+            plasma_input(options.output / "sweep", (chemical_symbols[z], density, f"{heat} eV"), 3, 4),
             time.time(),
         )
         try:
@@ -129,7 +129,7 @@ def hugoniot(options: argparse.Namespace) -> Iterator[Row]:
 
     heats = [f"{heat:.4g} eV" for heat in np.geomspace(20, 2700, 13)]
     lists = {"system.density": ["8 g/cm3", "10.3 g/cm3", "12.6 g/cm3"], "dynamics.temperature": heats}
-    settings = _input(options.output / "hugoniot", ("Si", 10, heats[0]), 100, 16)
+    settings = plasma_input(options.output / "hugoniot", ("Si", 10, heats[0]), 100, 16)
     points = parmaze.scan(settings | {"scan": lists, "hugoniot": {"density": "2.329 g/cm3"}}, resume=True)["hugoniot"]
     curve = CubicSpline(np.log([point["pressure_GPa"] for point in points]), [point["compression"] for point in points])
     for pressure, known in _SILICON.items():
@@ -140,7 +140,7 @@ def hugoniot(options: argparse.Namespace) -> Iterator[Row]:
 def tungsten(options: argparse.Namespace) -> Iterator[Row]:
     """It takes many atoms, because in a cell of N a plasma's g(r) is too high by the factor N/(N − 1)."""
     for heat in (100, 400, 1200):
-        settings = _input(options.output / "tungsten", ("W", 40, f"{heat} eV"), 2000, 128)
+        settings = plasma_input(options.output / "tungsten", ("W", 40, f"{heat} eV"), 2000, 128)
         settings["output"]["trajectory_every"] = 2
         row, _ = _state(settings)
         yield {"eV": heat, "peak": row["rdf_peak_height"], "at": row["rdf_peak_A"]}
@@ -155,7 +155,7 @@ def transport(options: argparse.Namespace) -> Iterator[Row]:
         ("H", 1, "100 eV"): 40_000,
     }
     for state, steps in lengths.items():
-        row, summary = _state(_input(options.output / "transport", state, steps))
+        row, summary = _state(plasma_input(options.output / "transport", state, steps))
         keys = "diffusion_cm2_per_s", "mutual_diffusion_cm2_per_s", "darken_diffusion_cm2_per_s", "viscosity_mPa_s"
         yield {"state": " ".join(map(str, state))} | {key: with_error(row, key) for key in keys} | _cost(summary)
 

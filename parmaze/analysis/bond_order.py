@@ -32,7 +32,10 @@ _LIQUID, _CRYSTAL = 0.1, 0.9
 _SLICES_AN_ATOM, _ATOMS_A_SLAB = 4, 40
 _KEY = "melting_point_K"
 # What to do if one phase is left, once the region that was kept crystalline has been set free.
-_OF_ONE_PHASE = {"crystal": "no liquid is left, so start hotter", "liquid": "no crystal is left, so start cooler"}
+_ADVICE_FOR_ONE_PHASE = {
+    "crystal": "no liquid is left, so start hotter",
+    "liquid": "no crystal is left, so start cooler",
+}
 
 
 def crystalline(positions: Array, cell: Array) -> Array:
@@ -124,12 +127,12 @@ def add_melting_point(results: Results, segment: Segment) -> None:
     run may see only a part of that variance. The rest is the variance of its mean.
     """
     phase = results.numbers.get("phase")
-    free = segment.ensemble and not segment.controls("temperature") and not segment.dynamics.get("fixed")
-    if phase in _OF_ONE_PHASE and free and segment.earlier and segment.earlier[-1].get("fixed"):
-        return results.refuse(_KEY, f"No melting point: {_OF_ONE_PHASE[phase]}.")
+    isolated = segment.ensemble and not segment.controls("temperature") and not segment.dynamics.get("fixed")
+    if phase in _ADVICE_FOR_ONE_PHASE and isolated and segment.earlier and segment.earlier[-1].get("fixed"):
+        return results.refuse(_KEY, f"No melting point: {_ADVICE_FOR_ONE_PHASE[phase]}.")
     if phase not in ("solid and liquid", "mixed"):
         return results.refuse(_KEY)
-    if not free:
+    if not isolated:
         return results.refuse(_KEY, "No melting point: it needs nph, with no thermostat and no fixed region.")
     if phase == "mixed":
         return results.refuse(_KEY, "No melting point: solid and liquid do not both persist, side by side.")

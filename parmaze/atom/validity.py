@@ -1,6 +1,6 @@
 """The states in which the average atom's pressure may be over 5% off.
 
-The limits enclose such states in FPEOS's tables. `scaling/fpeos.py` measures those, and says how many the limits catch.
+The limits below were drawn around such states in FPEOS's tables. `scaling/fpeos.py` counts how many they catch.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,22 +17,22 @@ _COMPRESSED = 50 * EV
 # Neighbours share their outer electrons up to this temperature.
 _WARM = 12 * EV
 # Above this Fermi energy pressure ionises an inner shell, unless this fraction of all electrons is free already.
-_CRUSHED = 75 * EV
+_PRESSURE_IONISED = 75 * EV
 _STRIPPED = 0.7
-# Neither matters above this multiple of the Fermi temperature.
+# Above this multiple of the Fermi temperature, neither shared electrons nor pressure ionisation cause a large error.
 _DEGENERATE = 1.7
 # The electron's mc² is 511 keV. Relativity changes a pressure by about 2% at a fiftieth of that.
 _RELATIVISTIC = 10.2e3 * EV
 
 
-class Electrons(NamedTuple):
-    """The densities of the free electrons, and of all."""
+class ElectronDensities(NamedTuple):
+    """The mean number density of the free electrons, and that of all electrons."""
 
     free: float
     total: float
 
     @classmethod
-    def of(cls, counts: Mapping[str, float], ionisations: Mapping[str, float], volume: float) -> "Electrons":
+    def of(cls, counts: Mapping[str, float], ionisations: Mapping[str, float], volume: float) -> "ElectronDensities":
         free = sum(count * ionisations[name] for name, count in counts.items())
         return cls(free / volume, sum(count * atomic_numbers[name] for name, count in counts.items()) / volume)
 
@@ -41,7 +41,7 @@ class Electrons(NamedTuple):
         return fermi_wave_number(self.free) ** 2 / 2
 
 
-def pressure_doubt(electrons: Electrons, temperature: float) -> str | None:
+def pressure_caveat(electrons: ElectronDensities, temperature: float) -> str | None:
     """Why the pressure may be off, and what to do. None if it can be trusted."""
     fermi = electrons.fermi_energy
     if temperature < _BONDED and fermi < _COMPRESSED:
@@ -51,9 +51,9 @@ def pressure_doubt(electrons: Electrons, temperature: float) -> str | None:
         )
     if temperature > _DEGENERATE * fermi:
         return None
-    if fermi < _CRUSHED and temperature < _WARM:
+    if fermi < _PRESSURE_IONISED and temperature < _WARM:
         error, cause = 10, "neighbouring atoms still share electrons"
-    elif fermi >= _CRUSHED and electrons.free < _STRIPPED * electrons.total:
+    elif fermi >= _PRESSURE_IONISED and electrons.free < _STRIPPED * electrons.total:
         error, cause = 15, "the inner shells of neighbouring atoms overlap"
     else:
         return None
@@ -63,14 +63,14 @@ def pressure_doubt(electrons: Electrons, temperature: float) -> str | None:
     )
 
 
-def pressure_warning(doubt: str, temperature: float) -> str:
-    return f"at {temperature / EV:.3g} eV {doubt}"
+def pressure_warning(caveat: str, temperature: float) -> str:
+    return f"at {temperature / EV:.3g} eV {caveat}"
 
 
-def validity_warnings(electrons: Electrons, coldest: float, hottest: float) -> Iterator[str]:
+def validity_warnings(electrons: ElectronDensities, coldest: float, hottest: float) -> Iterator[str]:
     """The temperatures are the extremes of the electrons' during a run."""
-    if doubt := pressure_doubt(electrons, coldest):
-        yield pressure_warning(doubt, coldest)
+    if caveat := pressure_caveat(electrons, coldest):
+        yield pressure_warning(caveat, coldest)
     if (energy := max(hottest, electrons.fermi_energy)) > _RELATIVISTIC:
         yield (
             f"electrons of {energy / EV / 1e3:.3g} keV are relativistic, and parmaze's are not; "

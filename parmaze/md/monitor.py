@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from parmaze.atom.validity import pressure_doubt, pressure_warning
+from parmaze.atom.validity import pressure_caveat, pressure_warning
 from parmaze.integrators.state import State
 from parmaze.md.close_nuclei import CloseNuclei
 from parmaze.md.electron_lag import ElectronLag
@@ -22,7 +22,7 @@ _MISS = 0.25
 
 
 class Monitor:
-    """Watches for a cell that strains far from its grid, temperatures that miss their targets, and doubtful plasmas."""
+    """Watches for a cell that outgrows its grid, temperatures that miss their targets, and invalid average atoms."""
 
     def __init__(self, plan: Plan, partition: Partition, warn: Callable[[str], None]) -> None:
         self._plan, self._warn, self._strained = plan, warn, False
@@ -30,14 +30,17 @@ class Monitor:
         self._close_nuclei = CloseNuclei(partition, plan.own.numbers)
         self._electron_lag = ElectronLag(plan.settings)
         self._given = list(plan.warnings)
+        self._judged: Tuning | None = None
 
     def _judge_average_atoms(self, tuning: Tuning) -> None:
         """A later stage, a ramp or a barostat can lead to a state that the start gave no warning of."""
-        temperature = tuning.temperatures.electrons
-        doubt = pressure_doubt(tuning.electrons(self._plan.system.counts), temperature)
-        if doubt and not any(doubt in text for text in self._given):
-            self._given.append(doubt)
-            self._warn(pressure_warning(doubt, temperature))
+        if tuning is self._judged:
+            return
+        self._judged, temperature = tuning, tuning.temperatures.electrons
+        caveat = pressure_caveat(tuning.electrons(self._plan.system.counts), temperature)
+        if caveat and not any(caveat in text for text in self._given):
+            self._given.append(caveat)
+            self._warn(pressure_warning(caveat, temperature))
 
     def see(self, runner: StageRunner, state: State) -> None:
         integrator, tuning = runner.integrator, runner.tuner.tuning

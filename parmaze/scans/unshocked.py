@@ -15,9 +15,6 @@ from mpi4py import MPI
 
 from parmaze.atom.cold_solid import ROOM_TEMPERATURE, bond_uncertainty, cold_energy
 from parmaze.errors import InputError, RunError
-from parmaze.functionals.catalogue import make_terms
-from parmaze.functionals.kinetic import FunctionalInput
-from parmaze.functionals.term_types import Term
 from parmaze.input.schema import Dynamics, Hugoniot, Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.parallel.communicator import Communicator
@@ -25,7 +22,7 @@ from parmaze.scans.folders import Folders
 from parmaze.scans.hugoniot import Start
 from parmaze.scans.outcome import outcome_of
 from parmaze.scans.state import Row, ScanState, deciding_stage
-from parmaze.setup.choose_functional import choose_vw_weight
+from parmaze.setup.average_atoms import terms_of_lone_atoms
 from parmaze.setup.plan import make_survey
 from parmaze.units import ANGSTROM, EV, GPA, KG_PER_M3
 from parmaze.values.isotopes import element_of
@@ -153,12 +150,7 @@ def missing_bonds(matter: Unshocked, row: Row) -> float:
 def _of_average_atoms(matter: Unshocked, row: Row) -> float:
     """The energy per atom, in eV."""
     settings, counts = matter.settings, _elements(row)
-    keys = vars(settings.functional) | {"vw_weight": choose_vw_weight(settings, None)}
-
-    def terms_at(temperature: float) -> list[Term]:
-        given = FunctionalInput(keys, temperature=temperature)
-        return make_terms(settings.kinetic, settings.functional.xc, given)
-
+    terms_at = terms_of_lone_atoms(settings)
     volume = row["volume_A3_per_atom"] * ANGSTROM**3 * row["density_g_cm3"] * _GRAM_PER_CM3 / matter.density
     try:
         energy = cold_energy(

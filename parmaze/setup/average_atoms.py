@@ -9,8 +9,11 @@ from parmaze.atom.orbital_free import AverageAtom, TermsAt
 from parmaze.atom.plasma import Core, core_of, softening_radii, solve_mixture
 from parmaze.atom.shells import ShellCorrection, shell_corrections
 from parmaze.errors import InputError, RunError
-from parmaze.functionals.term_types import is_nonlocal
+from parmaze.functionals.catalogue import make_terms
+from parmaze.functionals.kinetic import FunctionalInput
+from parmaze.functionals.term_types import Term, is_nonlocal
 from parmaze.input.schema import Settings
+from parmaze.setup.choose_functional import choose_vw_weight
 from parmaze.solvers.correction import Correction
 from parmaze.solvers.model import Model
 from parmaze.units import ANGSTROM, EV
@@ -40,6 +43,16 @@ def check_average_atoms(settings: Settings, elements: Mapping[str, float], terms
         raise InputError(f'"average-atom" needs a semilocal functional, and {settings.kinetic[0]} is not; use "tfvw"')
     if vacuum:
         raise InputError('"average-atom" needs matter that fills its cell, and this structure has vacuum')
+
+
+def terms_of_lone_atoms(settings: Settings) -> TermsAt:
+    """The input's functional at any temperature, for average atoms that are solved outside a simulation."""
+    keys = vars(settings.functional) | {"vw_weight": choose_vw_weight(settings, None)}
+
+    def terms_at(temperature: float) -> list[Term]:
+        return make_terms(settings.kinetic, settings.functional.xc, FunctionalInput(keys, temperature=temperature))
+
+    return terms_at
 
 
 def make_atoms(

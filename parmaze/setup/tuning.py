@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parmaze.atom.plasma import Core
-from parmaze.atom.validity import Electrons
+from parmaze.atom.validity import ElectronDensities
 from parmaze.fft.layout import fastest_shape, inscribed_wave_number
 from parmaze.input.levels import LEVELS
 from parmaze.input.schema import DEFAULT_TOLERANCE, Settings
@@ -103,10 +103,10 @@ class Tuning:
         round_off = _SINGLE_ROUND_OFF * inscribed_wave_number(np.array(self.cell), self.grid.shape) ** 2
         return np.float32 if self.predictor == "mean" and self.tolerance > round_off and not self.cores else np.float64
 
-    def electrons(self, counts: Mapping[str, float]) -> Electrons:
+    def electrons(self, counts: Mapping[str, float]) -> ElectronDensities:
         """The electrons' densities in this cell, by its average atoms."""
         ionisations = {name: core.ionisation for name, core in self.cores.items()}
-        return Electrons.of(counts, ionisations, abs(float(np.linalg.det(self.cell))))
+        return ElectronDensities.of(counts, ionisations, abs(float(np.linalg.det(self.cell))))
 
     def applied(self, model: Model) -> Model:
         """The input's model, with these choices made."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,17 +11,15 @@ from matplotlib.figure import Figure
 from parmaze.analysis.page import save_figure
 from parmaze.atom.orbital_free import AverageAtom
 from parmaze.atom.plasma import Core, coupling
-from parmaze.atom.validity import Electrons, validity_warnings
+from parmaze.atom.validity import ElectronDensities, validity_warnings
 from parmaze.errors import InputError
-from parmaze.functionals.catalogue import make_terms
-from parmaze.functionals.kinetic import FunctionalInput
-from parmaze.functionals.term_types import Term, fermi_wave_number
+from parmaze.functionals.term_types import fermi_wave_number
 from parmaze.input.load import load_settings
 from parmaze.io.files import replacing
 from parmaze.io.folder import check_writable
 from parmaze.potentials.espresso_names import espresso_name
 from parmaze.potentials.write_upf import LARGEST_RADIUS, upf_mesh, upf_text
-from parmaze.setup.average_atoms import check_average_atoms, make_atoms
+from parmaze.setup.average_atoms import check_average_atoms, make_atoms, terms_of_lone_atoms
 from parmaze.setup.choose_functional import check_vw_weight, choose_vw_weight
 from parmaze.units import AMU, ANGSTROM, EV, GPA, KELVIN, KG_PER_M3
 from parmaze.values import quantities
@@ -88,21 +85,13 @@ def average_atom(
         {"pseudopotentials": {element: "average-atom"}, "dynamics": {"temperature": temperature}}, overrides
     )
     check_vw_weight(settings)
-    settings = replace(settings, functional=replace(settings.functional, vw_weight=choose_vw_weight(settings, None)))
     volume, electrons = mass_of(symbol) * AMU / mass_density, settings.electron_temperatures[0]
-
-    def terms_at(temperature: float) -> list[Term]:
-        return make_terms(
-            settings.kinetic,
-            settings.functional.xc,
-            FunctionalInput(vars(settings.functional), temperature=temperature),
-        )
-
+    terms_at = terms_of_lone_atoms(settings)
     check_average_atoms(settings, {element: 1}, terms_at, False)
     atom, core = make_atoms(settings, {element: 1}, volume, terms_at, electrons)[element]
     _plot(plot, symbol, atom, core)
     functional = " + ".join((*settings.kinetic, *settings.functional.xc))
-    warnings = list(validity_warnings(Electrons(atom.density[-1], atom.charge / volume), electrons, electrons))
+    warnings = list(validity_warnings(ElectronDensities(atom.density[-1], atom.charge / volume), electrons, electrons))
     if upf:
         description = (
             f"parmaze's average atom of {symbol}, with {functional}. It holds only near {density} and {temperature}."
@@ -114,7 +103,7 @@ def average_atom(
         "density_g_cm3": mass_density / (1e3 * KG_PER_M3),
         "temperature_K": heat / KELVIN,
         "functional": functional,
-        "vw_weight": settings.functional.vw_weight,
+        "vw_weight": choose_vw_weight(settings, None),
         "radius_A": atom.mesh.radius / ANGSTROM,
         "softening_radius_A": core.radius / ANGSTROM,
         "electron_pressure_GPa": atom.pressure / GPA,

@@ -12,7 +12,7 @@ from support.launch import finish, start
 from support.systems import ROOT
 
 import parmaze
-from parmaze.atom.validity import Electrons, pressure_doubt
+from parmaze.atom.validity import ElectronDensities, pressure_caveat
 from parmaze.units import EV
 
 TABLE = ROOT / "docs" / "figures" / "fpeos.csv"
@@ -83,14 +83,14 @@ def test_the_warnings_catch_most_errors_of_the_map_and_spare_most_states(tmp_pat
         (150, 0.65, 400, None),
     ],
 )
-def test_each_doubt_has_its_region(fermi, free, heat, cause):
+def test_each_caveat_has_its_region(fermi, free, heat, cause):
     density = (2 * fermi * EV) ** 1.5 / (3 * np.pi**2)
-    doubt = pressure_doubt(Electrons(density, density / free), heat * EV)
-    assert cause in doubt if cause else doubt is None
+    caveat = pressure_caveat(ElectronDensities(density, density / free), heat * EV)
+    assert cause in caveat if cause else caveat is None
 
 
 @pytest.mark.slow
-def test_a_stage_that_cools_into_doubt_gets_one_warning(tmp_path):
+def test_a_stage_that_cools_out_of_range_gets_one_warning(tmp_path):
     """At the start the atoms are stripped, so that nothing tells of the shells that they have later."""
     stages = [{"temperature": f"{heat} eV"} for heat in (2000, 100, 70)]
     with pytest.warns(RuntimeWarning):
