@@ -22,8 +22,8 @@ from parmaze.job.stop import StopRequest
 from parmaze.job.summary import describe
 from parmaze.md.simulation import Simulation
 from parmaze.parallel.communicator import Communicator
+from parmaze.parallel.memory import gibibytes
 from parmaze.scans.states import Scan, plan_scan
-from parmaze.setup.memory import gibibytes
 from parmaze.setup.plan import Plan, make_plan, plan_for_check
 from parmaze.tasks.single_point import ground_state
 from parmaze.values.suggestions import nearest

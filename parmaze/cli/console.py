@@ -13,13 +13,13 @@ from tqdm import tqdm
 
 from parmaze.input.parse import show_settings
 from parmaze.input.schema import Settings, Stage
+from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.job.observer import Observer
-from parmaze.job.summary import describe, describe_tuning
-from parmaze.setup.memory import gibibytes
+from parmaze.job.summary import describe, describe_measurements
+from parmaze.levels.measurements import Measurements
+from parmaze.parallel.memory import gibibytes
 from parmaze.setup.plan import Plan
-from parmaze.setup.timetable import Timetable
-from parmaze.setup.tuning import Tuning
 from parmaze.units import ANGSTROM, FS
 from parmaze.values.quantities import TEMPERATURE
 from parmaze.values.text import shortened
@@ -83,9 +83,9 @@ def _steps(stage: Stage) -> str:
     return f"{stage.steps} steps of {stage.timestep / FS:.4g} fs{substeps}"
 
 
-def _errors(tuning: Tuning) -> str:
-    facts = describe_tuning(tuning)
-    if not (tuning.level and facts["pressure_error_GPa"]):
+def _errors(measured: Measurements) -> str:
+    facts = describe_measurements(measured)
+    if not (measured.level and facts["pressure_error_GPa"]):
         return ""
     return (
         f"forces are off by {facts['relative_force_error']:.2%} of their RMS of "
@@ -95,8 +95,8 @@ def _errors(tuning: Tuning) -> str:
 
 def _cutoff(plan: Plan, facts: dict[str, Any]) -> str:
     text, error = f"{facts['cutoff_Ha']:.3g} Ha", facts["force_error_eV_per_A"]
-    if plan.tuning and _errors(plan.tuning):
-        return f"{text}, with the potentials filtered" if plan.tuning.grid.edge else text
+    if plan.measured and _errors(plan.measured):
+        return f"{text}, with the potentials filtered" if plan.measured.grid.edge else text
     return text if error is None else f"{text}, with forces right to about {error:.0e} eV/Å"
 
 
@@ -158,7 +158,7 @@ def header(plan: Plan, command: str) -> str:
         ("electrons", electrons and _electrons(electrons)),
         ("grid", f"{'×'.join(map(str, plan.model.shape))}, {layout}, {facts['structure_factor']} structure factor"),
         ("cutoff", _cutoff(plan, facts)),
-        ("accuracy", plan.tuning and ": ".join(filter(None, [plan.tuning.level, _errors(plan.tuning)]))),
+        ("accuracy", plan.measured and ": ".join(filter(None, [plan.measured.level, _errors(plan.measured)]))),
         ("memory", f"about {gibibytes(plan.memory_per_rank)} per rank"),
         ("solver", f"{solver.method} on the {facts['variable']}, {solver.norm} < {plan.model.options.tolerance:g}"),
     ]
@@ -207,10 +207,10 @@ class Console(Observer):
         if self._bar is not None:
             self._bar.total = last_step
 
-    def retuned(self, step: int, tuning: Tuning, timetable: Timetable) -> None:
+    def chosen(self, step: int, measured: Measurements, timetable: Timetable) -> None:
         if not self._quiet:
             grid = ", and ".join(
-                filter(None, [f"the grid is {'×'.join(map(str, tuning.grid.shape))}", _errors(tuning)])
+                filter(None, [f"the grid is {'×'.join(map(str, measured.grid.shape))}", _errors(measured)])
             )
             below_bar = "" if self._bar is None else "\n"
             say(f"{below_bar}from step {step}: {_steps(timetable.stage)}; {grid}")

@@ -9,7 +9,7 @@ from parmaze.functionals import von_weizsacker
 from parmaze.functionals.extended_wang_teter import EXT_WT
 from parmaze.functionals.hartree import HARTREE
 from parmaze.functionals.huang_carter import HC, REVHC
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.libxc import is_thermal, libxc_term
 from parmaze.functionals.luo_karasiev_trickey import LKT
 from parmaze.functionals.mi_genova_pavanello import MGP
@@ -21,6 +21,7 @@ from parmaze.functionals.wang_govind_carter import WGC
 from parmaze.functionals.wang_teter import PERROT, SM, WT
 from parmaze.functionals.wang_teter_exp import WT_EXP
 from parmaze.functionals.xu_wang_ma import XWM
+from parmaze.values.types import Parameter
 
 KINETIC: dict[str, KineticFunctional] = {
     "tfvw": TFVW,

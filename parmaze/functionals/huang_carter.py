@@ -16,13 +16,13 @@ from functools import lru_cache
 
 from parmaze.errors import InputError
 from parmaze.functionals.kernel_ode import solve_kernel_ode
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.term_types import NONLOCAL, DensityDependentKernel, Power, Term, fermi_wave_number
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.functionals.wang_teter import wang_teter
 from parmaze.numerics.autodiff import Dual
 from parmaze.numerics.radial import Profile
-from parmaze.values.types import Choice, Number
+from parmaze.values.types import Choice, Number, Parameter
 
 LAMBDA = Parameter("hc_lambda", Number("non-negative", 10), "The λ of the kernel's scale", 0.01177)
 BETA = Parameter("beta", Number(most=3), "Exponent", 0.7143)

@@ -5,16 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from parmaze.functionals.term_types import Term
-from parmaze.values.types import ValueType
-
-
-class Parameter(NamedTuple):
-    """A key of [functional]. Functionals that share a name must give it one kind."""
-
-    name: str
-    kind: ValueType
-    meaning: str
-    default: Any = None
+from parmaze.values.types import Parameter
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 
 from parmaze.functionals.enhancement import pauli_term
-from parmaze.functionals.kinetic import KineticFunctional, Parameter
+from parmaze.functionals.kinetic import KineticFunctional
 from parmaze.functionals.term_types import Term
 from parmaze.numerics.arrays import Array
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 A = Parameter("lkt_a", Number(most=100), "The a of cosh(as)", 1.3)
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, mean_density_warning, scaled_convolution
 from parmaze.functionals.smooth_kernel import KERNEL
@@ -19,7 +19,7 @@ from parmaze.functionals.term_types import NONLOCAL, Convolution, Power, Term
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.numerics.arrays import Array, inverse_square
 from parmaze.numerics.radial import Kernel, Profile
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 A = Parameter("mgp_a", Number("non-negative"), "Strength of the kinetic electron. Without it, 0.2/electrons^(2/3)")
 B = Parameter("mgp_b", Number("non-negative"), "Its damping, in bohr². Without it, `mgp_a`")

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 from parmaze.functionals.fermi_gas import reduced_temperature
 from parmaze.functionals.hot_lindhard import hot_remainder
-from parmaze.functionals.kinetic import FunctionalInput, Parameter
+from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.smooth_kernel import chosen_form
 from parmaze.functionals.temperature_nodes import KERNEL_SPACING, nodes_around
@@ -20,6 +20,7 @@ from parmaze.functionals.thomas_fermi import TF_WEIGHT
 from parmaze.numerics.autodiff import Dual, exp, expm1
 from parmaze.numerics.radial import Kernel, Profile, weighted_profile
 from parmaze.values.quantities import NUMBER_DENSITY
+from parmaze.values.types import Parameter
 
 REFERENCE = Parameter(
     "reference_density",

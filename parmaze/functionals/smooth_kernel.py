@@ -13,10 +13,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
-from parmaze.functionals.kinetic import FunctionalInput, Parameter
+from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.numerics.arrays import Array
 from parmaze.numerics.radial import Profile, weighted_profile
-from parmaze.values.types import Choice
+from parmaze.values.types import Choice, Parameter
 
 KERNEL = Parameter(
     "kernel",

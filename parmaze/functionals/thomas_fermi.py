@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 
 from parmaze.functionals.fermi_gas import fermi_gas
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.term_types import Local, differentiated
 from parmaze.numerics.autodiff import Dual
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 NAME = "thomas_fermi"
 C_TF = 0.3 * (3 * math.pi**2) ** (2 / 3)

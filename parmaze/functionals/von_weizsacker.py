@@ -5,10 +5,9 @@
 G = 0 adds nothing.
 """
 
-from parmaze.functionals.kinetic import Parameter
 from parmaze.functionals.term_types import Convolution, Power
 from parmaze.numerics.radial import SQUARE, Kernel
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 NAME = "von_weizsacker"
 WEIGHT = Parameter(

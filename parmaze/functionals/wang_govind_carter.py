@@ -14,7 +14,7 @@ import numpy as np
 
 from parmaze.errors import InputError
 from parmaze.functionals.kernel_ode import solve_kernel_ode
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, scaled_convolution, vacuum_damping
 from parmaze.functionals.smooth_kernel import KERNEL
@@ -22,7 +22,7 @@ from parmaze.functionals.term_types import Power, Term
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
 from parmaze.numerics.arrays import Array
 from parmaze.numerics.radial import Profile
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 ALPHA = Parameter("alpha", Number(most=3), "First exponent", (5 + math.sqrt(5)) / 6)
 BETA = Parameter("beta", Number(most=3), "Second exponent", (5 - math.sqrt(5)) / 6)

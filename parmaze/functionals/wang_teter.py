@@ -9,12 +9,12 @@ n₀ is the reference density, and G(x) is from `response.py`. The uniform gas t
 - α = β = 1 is Perrot's, J. Phys.: Condens. Matter 6, 431 (1994).
 """
 
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.response import REFERENCE, mean_density_warning, response, scaled_convolution, vacuum_damping
 from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.functionals.term_types import Convolution, Power
 from parmaze.functionals.thomas_fermi import C_TF, TF_WEIGHT, thomas_fermi
-from parmaze.values.types import Flag, Number
+from parmaze.values.types import Flag, Number, Parameter
 
 ALPHA = Parameter("alpha", Number(most=3), "First exponent", 5 / 6)
 BETA = Parameter("beta", Number(most=3), "Second exponent", 5 / 6)

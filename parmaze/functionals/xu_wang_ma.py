@@ -19,7 +19,7 @@ import numpy as np
 
 from parmaze.functionals.fermi_gas import reduced_temperature
 from parmaze.functionals.hot_lindhard import hot_remainder
-from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional, Parameter
+from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
 from parmaze.functionals.lindhard import remainder
 from parmaze.functionals.response import REFERENCE, mean_density_warning, response_at_node, response_profile
 from parmaze.functionals.smooth_kernel import KERNEL, smoothed
@@ -27,7 +27,7 @@ from parmaze.functionals.temperature_nodes import KERNEL_SPACING, nodes_around
 from parmaze.functionals.term_types import NONLOCAL, Convolution, Power, Term, fermi_wave_number
 from parmaze.functionals.thomas_fermi import TF_WEIGHT, thomas_fermi
 from parmaze.numerics.radial import Kernel, Profile, weighted_profile
-from parmaze.values.types import Number
+from parmaze.values.types import Number, Parameter
 
 KAPPA = Parameter("xwm_kappa", Number("any", 0.3), "The κ that is added to both exponents", 0.0)
 

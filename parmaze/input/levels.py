@@ -9,7 +9,7 @@ from parmaze.units import GPA
 class Level(NamedTuple):
     """One level. The first four members are its promise, and the others were measured to keep it.
 
-    Time steps are in units of the time scale of `setup/trial_run.py`.
+    Time steps are in units of the time scale of `levels/measurements.py`.
     """
 
     force: float
@@ -33,6 +33,14 @@ LEVELS = {
     "normal": Level(0.003, 0.02 * GPA, 0.001, 3.2e-5, 0.13, 0.45, 0.015),
     "tight": Level(0.0, 0.0, 0.0, math.inf, 0.1, 0.1, 0.0),
 }
+
+# With no level, the grid and the solver are the input's. An automatic step is then as careful as that of "normal", and
+# only a drift beyond that of "fast" is worth a cure.
+_NO_LEVEL = LEVELS["normal"]._replace(force=0.0, drift=LEVELS["fast"].drift, tolerance=0.0)
+
+
+def level_named(name: str | None) -> Level:
+    return LEVELS[name] if name else _NO_LEVEL
 
 
 def tighter(level: str) -> str | None:

@@ -198,7 +198,7 @@ def _check_electrons(settings: Settings) -> None:
     """Electrons that follow the ions need a temperature to follow: the first stage's, or a thermostat's so far."""
     known = settings.schedule[0].temperature is not None
     for stage, label in zip(settings.schedule, settings.labels, strict=True):
-        known = known or "temperature" in ENSEMBLES[stage.ensemble].needs
+        known = known or stage.thermostat is not None
         if not known and (stage.electron_temperature or settings.functional.temperature) == "ions":
             key = f"{label}.electron_temperature" if stage.electron_temperature else "functional.temperature"
             if key not in settings.given and not stage.electron_temperature:

@@ -3,8 +3,9 @@
 The manual's input reference is generated from this file, the docstrings of the sections included.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, make_dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from parmaze.energy.variable import VARIABLES
 from parmaze.fft.layout import DECOMPOSITIONS
 from parmaze.fft.serial import PLANNING
 from parmaze.fft.transposes import TRANSPOSES
+from parmaze.forces.catalogue import ExtraForces, ForceEntry
 from parmaze.functionals.catalogue import KINETIC, XC, declared_parameters
-from parmaze.functionals.kinetic import Parameter
-from parmaze.input.levels import LEVELS
+from parmaze.input.levels import LEVELS, level_named
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.nph import CELLS
 from parmaze.ions.ions import SUMS
@@ -38,6 +39,7 @@ from parmaze.values.types import (
     Name,
     Number,
     OneOrMore,
+    Parameter,
     Region,
     Summands,
     Text,
@@ -68,8 +70,9 @@ def _listed(names: Iterable[str]) -> str:
 def key(kind: ValueType, default: Any, doc: str, sets: str | None = None) -> Any:
     """A key whose default is written as a user would write it.
 
-    A key of the thermodynamic state `sets` the "volume", the "temperature" or the "pressure". A scan draws its curves
-    along such keys, and makes a variant for each value of any other.
+    A key of the thermodynamic state `sets` the "volume", the "temperature", the "pressure" or the "electron
+    temperature". A scan draws its curves along the first three, pools the values of a key that sets a "seed", and makes
+    a variant for each value of any other.
     """
     metadata = {"kind": kind, "doc": doc, "sets": sets}
     return field(default=None if default is None else kind.parse(default), metadata=metadata)
@@ -171,6 +174,7 @@ class _FunctionalNames:
         WordOr("ions", quantities.TEMPERATURE),
         None,
         "The electrons' temperature. `ions` follows the thermostat's target.",
+        sets="electron temperature",
     )
     shell_correction: bool | None = key(
         Flag(), None, "Correct `average-atom` potentials for the shells of a Kohn-Sham atom, as they are by default."
@@ -272,8 +276,20 @@ class SolverSettings:
     diagonal: str = key(Choice(("exact", "analytic")), "exact", "The denominator of `std-shake`.")
 
 
+_IntegratorKeys: Any = make_dataclass(
+    "_IntegratorKeys",
+    {
+        parameter.name: (parameter.name, Any, _parameter_key({parameter: [name]}))
+        for name, integrator in ENSEMBLES.items()
+        for parameter in integrator.parameters
+    }.values(),
+    namespace={"__module__": __name__},
+    frozen=True,
+)
+
+
 @dataclass(frozen=True)
-class Dynamics:
+class Dynamics(_IntegratorKeys):
     """Molecular dynamics, for `run`. With stages, what they have in common."""
 
     ensemble: str = key(Choice(tuple(ENSEMBLES), "dynamics.ensemble"), "nve", "The integrator.")
@@ -300,9 +316,12 @@ class Dynamics:
         None,
         "The electrons' temperature, as in a laser pulse. `ions` follows the thermostat's target. "
         "Without it, `functional.temperature`.",
+        sets="electron temperature",
     )
     friction: NumberOrAuto = key(WordOr("auto", quantities.RATE), "1e-5 au", "The friction of `langevin`.")
-    seed: int = key(Whole(0, 2**63 - 1), 1, "The seed of the first velocities and of the thermostat's noise.")
+    seed: int = key(
+        Whole(0, 2**63 - 1), 1, "The seed of the first velocities and of the thermostat's noise.", sets="seed"
+    )
     thermostat_time: NumberOrAuto = key(
         WordOr("auto", quantities.TIME), "100 fs", "The time constant of `nose-hoover`, `csvr` and `npt`."
     )
@@ -321,6 +340,16 @@ class Dynamics:
         "Atoms that are in this region at the start stay still, in `relax` too. Consecutive stages with the same "
         "region hold the same atoms. A stage that releases atoms gives them their velocities back.",
     )
+    forces: tuple[ForceEntry, ...] | None = key(
+        ExtraForces(),
+        None,
+        "Terms that are added to the Born-Oppenheimer forces. `CONTRIBUTING.md` says how to write a kind of your own.",
+    )
+
+    @property
+    def thermostat(self) -> Ramp | None:
+        """The thermostat's target, if the ensemble has one."""
+        return self.temperature if "temperature" in ENSEMBLES[self.ensemble].needs else None
 
 
 @dataclass(frozen=True)
@@ -412,7 +441,7 @@ class Settings:
     given: tuple[str, ...] = field(default=(), compare=False)
     """The keys that the input names, such as `grid.cutoff`, and `stages.2.pressure` by the stage's number."""
 
-    @property
+    @cached_property
     def schedule(self) -> tuple[Stage, ...]:
         """The stages, or `[dynamics]` as the only one."""
         return self.stages or (Stage(**vars(self.dynamics)),)
@@ -422,20 +451,38 @@ class Settings:
         """How messages name each entry of the schedule."""
         return [f"stages.{stage.name or number}" for number, stage in enumerate(self.stages, 1)] or ["dynamics"]
 
-    @property
-    def electron_ramps(self) -> list[Ramp]:
-        """The electrons' k_B T in each entry of the schedule. Without a thermostat, "ions" keeps the last target."""
-        ramps, ions = [], (self.schedule[0].temperature or Ramp(0.0, 0.0)).first
+    def ion_ramps(self, first: float | None = None) -> list[Ramp]:
+        """The ions' k_B T in each entry of the schedule. A stage without a thermostat keeps the last target.
+
+        Before any thermostat it is `first`, which is by default that at which the velocities are drawn.
+        """
+        ramps, last = [], first or (self.schedule[0].temperature or Ramp(0.0, 0.0)).first
         for stage in self.schedule:
-            of_ions = Ramp(ions, ions)
-            if stage.temperature and "temperature" in ENSEMBLES[stage.ensemble].needs:
-                of_ions, ions = stage.temperature, stage.temperature.last
+            ramps.append(stage.thermostat or Ramp(last, last))
+            last = ramps[-1].last
+        return ramps
+
+    @property
+    def hottest_ions(self) -> float:
+        return max(map(max, self.ion_ramps()))
+
+    @cached_property
+    def electron_ramps(self) -> list[Ramp]:
+        """The electrons' k_B T in each entry of the schedule."""
+        ramps = []
+        for stage, of_ions in zip(self.schedule, self.ion_ramps(), strict=True):
             wanted = stage.electron_temperature or self.functional.temperature or 0.0
             if wanted == "ions":
                 ramps.append(of_ions)
             else:
                 ramps.append(wanted if isinstance(wanted, Ramp) else Ramp(float(wanted), float(wanted)))
         return [Ramp(*(end if end > _ABSOLUTE_ZERO else 0.0 for end in ramp)) for ramp in ramps]
+
+    def has_ramp(self, index: int) -> bool:
+        """Whether a target changes during this entry of the schedule."""
+        stage = self.schedule[index]
+        barostat = stage.pressure if "pressure" in ENSEMBLES[stage.ensemble].needs else None
+        return any(ramp and ramp.changes for ramp in (stage.thermostat, barostat, self.electron_ramps[index]))
 
     @property
     def hot_electrons(self) -> bool:
@@ -453,14 +500,19 @@ class Settings:
 
     @property
     def level_chooses_grid(self) -> bool:
-        """Whether the tuning does. It must for average atoms, whose potentials do not exist before it."""
+        """Whether a trial run does. It must for average atoms, whose potentials are made for that run."""
         if self.average_atoms and self.grid.cutoff == "auto":
             return True
         return self.accuracy.level is not None and self.grid.cutoff is None and self.grid.shape is None
 
-    def needs_tuning(self, moving: bool) -> bool:
+    @property
+    def needs_stress(self) -> bool:
+        barostat = any(ENSEMBLES[stage.ensemble].needs_stress for stage in self.schedule)
+        return self.output.pressure or self.output.stress or barostat
+
+    def needs_measurements(self, moving: bool) -> bool:
         """Whether anything is left to a trial run. `moving` is False for a single point or a relaxation."""
-        if self.average_atoms or (self.accuracy.level and LEVELS[self.accuracy.level].force):
+        if self.average_atoms or level_named(self.accuracy.level).force:
             return True
         keys = CHOSEN_BY_LEVEL["dynamics"]
         automatic = any(
@@ -488,7 +540,8 @@ SECTIONS: dict[str, Any] = {
 }
 
 
-def state_variable(keys: Sequence[str]) -> str | None:
-    """What the key with these parts sets of the thermodynamic state, if anything."""
+def state_variable(name: str) -> str | None:
+    """What the key with this dotted name `sets`, if anything."""
+    keys = name.split(".")
     section = Stage if keys[0] == "stages" else SECTIONS[keys[0]]
     return next((f.metadata["sets"] for f in fields(section) if f.name == keys[-1]), None)

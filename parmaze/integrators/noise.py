@@ -25,6 +25,10 @@ class Noise(NamedTuple):
     atoms: int
     """How many there are in all."""
 
+    def of_part(self, part: int) -> "Noise":
+        """Independent numbers for each part of a step that is made in several. Part 0 has the whole step's."""
+        return self._replace(seed=(self.seed + (part << 56)) % 2**64)
+
     def of_atoms(self, step: int, indices: Array) -> Array:
         """Two normal vectors for each of these atoms: values[0 or 1, atom, axis]."""
         if self.digest is None:

@@ -4,14 +4,15 @@ An array with one row per atom holds only this rank's atoms. Every other quantit
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parmaze.integrators.noise import Noise
 from parmaze.numerics.arrays import Array
+from parmaze.values.types import Parameter
 
 # The start, two states, and the arrays of a step between them.
 BYTES_PER_ATOM = 330
@@ -19,18 +20,32 @@ BYTES_PER_ATOM = 330
 _AT_REST = 20.0
 
 
+class Configuration(NamedTuple):
+    """All that a force may depend on."""
+
+    positions: Array
+    cell: Array
+    time: float = 0.0
+    electron_temperature: float = 0.0
+
+
 class Forces(NamedTuple):
-    """What a force field returns. The potential and the stress are this rank's parts, which the integrator sums."""
+    """What a force field returns. All but the forces are this rank's parts of sums, which the integrator completes."""
 
     potential: float
     forces: Array
     stress: Array | None = None
+    heat: float = 0.0
+    """The electrons' TS."""
+    power: float = 0.0
+    """The potential's derivative in time at fixed positions, which is the rate of work from outside."""
+    readings: Mapping[str, float] = {}
+    """Values for columns of `thermo.csv`, by their names."""
 
 
-ForceField = Callable[[Array, Array], Forces]
-"""From positions and cell."""
-InnerForce = Callable[[Array, Array], Array]
-"""The cheap force of the substeps, from positions and cell."""
+ForceField = Callable[[Configuration], Forces]
+InnerForce = Callable[[Configuration], Array]
+"""The cheap force of the substeps."""
 
 
 class Particles(NamedTuple):
@@ -67,6 +82,21 @@ class State:
     """Σ m v ⊗ v over all atoms."""
     momentum: Array = field(default_factory=lambda: np.zeros(3))
     """Σ m v over all atoms."""
+    time: float = 0.0
+    electron_temperature: float = 0.0
+    heat: float = 0.0
+    power: float = 0.0
+    readings: Mapping[str, float] = field(default_factory=dict)
+    """These three are the sums of those in `Forces`."""
+
+    @property
+    def configuration(self) -> Configuration:
+        return Configuration(self.positions, self.cell, self.time, self.electron_temperature)
+
+    @property
+    def entropy(self) -> float:
+        """The electrons' entropy."""
+        return self.heat / self.electron_temperature if self.electron_temperature else 0.0
 
     @property
     def volume(self) -> float:
@@ -97,6 +127,11 @@ class Conditions:
     substeps: int = 1
     removes_net_force: bool = False
     """For forces whose errors would otherwise set the whole system moving."""
+    time: float = 0.0
+    electron_temperature: float = 0.0
+    """These two are those at the step's end."""
+    own: Mapping[str, Any] = field(default_factory=dict)
+    """The values of the integrator's `parameters`, by their names."""
 
 
 class Integrator(ABC):
@@ -108,8 +143,12 @@ class Integrator(ABC):
 
     keys: tuple[str, ...] = ()
     """The keys of [dynamics] that it reads, beyond those that all integrators do."""
+    parameters: tuple[Parameter, ...] = ()
+    """Those of its `keys` that it brings itself."""
+    columns: tuple[str, ...] = ()
+    """Those that it adds to `thermo.csv`. `readings` gives their values."""
     needs: tuple[str, ...] = ()
-    """Those that it cannot do without."""
+    """The keys that it cannot do without."""
     times: tuple[str, ...] = ()
     """The keys of the time constants that a step must resolve."""
     needs_stress = False
@@ -125,7 +164,7 @@ class Integrator(ABC):
         inner_force: InnerForce | None = None,
     ) -> None:
         self.particles, self.conditions, self._force_field = particles, conditions, force_field
-        self.inner_force = inner_force if conditions.substeps > 1 else None
+        self._inner_force = inner_force
         self.masses = particles.masses[:, None]
         self.inverse_masses = particles.free / self.masses
         count, self._mass, *free = particles.total(
@@ -135,11 +174,17 @@ class Integrator(ABC):
         """The axes along which the net momentum is constant."""
         self.degrees_of_freedom = max(int(sum(free) - self._drifts.sum()), 1)
 
+    @property
+    def inner_force(self) -> InnerForce | None:
+        return self._inner_force if self.conditions.substeps > 1 else None
+
     def start(self, positions: Array, velocities: Array, cell: Array) -> State:
         """The state at step 0."""
-        return self.take_over(
-            self.summed(State(0, positions, velocities, cell, *self._force_field(positions, cell)))[0]
-        )
+        return self.take_over(self.with_new_forces(State(0, positions, velocities, cell, 0.0, 0 * positions)))
+
+    def with_new_forces(self, state: State) -> State:
+        """The same step's complete state, after a change of its cell, of the conditions or of the force field."""
+        return self.summed(replace(self.moved(state, state.positions, state.cell), step=state.step))[0]
 
     def take_over(self, state: State, drifting: bool = True) -> State:
         """Adapt a complete state to this integrator, at the start of a stage.
@@ -156,6 +201,10 @@ class Integrator(ABC):
 
     def new_bath(self, state: State) -> dict[str, Array]:
         """The first values of the thermostat's and the barostat's variables, by name. A checkpoint stores them."""
+        return {}
+
+    def readings(self, state: State) -> dict[str, float]:
+        """The values of its `columns`."""
         return {}
 
     def allowed_strain(self, strain: Array) -> Array:
@@ -189,8 +238,8 @@ class Integrator(ABC):
 
     def moved(self, state: State, positions: Array, cell: Array) -> State:
         """The next step's state at these positions, with new forces but the old velocities. `summed` must follow."""
-        result = self._force_field(positions, cell)
-        state = replace(state, step=state.step + 1, positions=positions, cell=cell, **result._asdict())
+        at = Configuration(positions, cell, self.conditions.time, self.conditions.electron_temperature)
+        state = replace(state, step=state.step + 1, **at._asdict(), **self._force_field(at)._asdict())
         return self.without_net_force(state)
 
     def summed(self, state: State, extra: float = 0.0) -> tuple[State, float]:
@@ -200,27 +249,30 @@ class Integrator(ABC):
         differently cannot drift apart in them.
         """
         # Zero times a force that is not finite is NaN, which the sum then carries to every rank.
-        scalars = np.array([state.potential + 0 * state.forces.sum(), extra])
+        potential = state.potential + 0 * state.forces.sum()
+        scalars = np.array([potential, extra, state.heat, state.power, *state.readings.values()])
         stress = np.zeros(0) if state.stress is None else state.stress
         common = [values * self.particles.leads for values in (state.cell, *state.bath.values())]
         own = scalars, *self._motion(state.velocities), stress, *common
         scalars, tensor, momentum, stress, cell, *bath = self._totals(*own)
+        potential, extra, heat, power, *readings = scalars.tolist()
         state = replace(
             state,
-            potential=float(scalars[0]),
+            potential=potential,
+            heat=heat,
+            power=power,
+            readings=dict(zip(state.readings, readings, strict=True)),
             kinetic_tensor=tensor,
             momentum=momentum,
             stress=None if state.stress is None else stress,
             cell=cell,
             bath=dict(zip(state.bath, bath, strict=True)),
         )
-        return state, float(scalars[1])
+        return state, extra
 
     def half_kick(self, state: State) -> Array:
         """The change of the velocities in half a step, (h/2) F/m. With substeps, F is less the inner force."""
-        forces = (
-            state.forces if self.inner_force is None else state.forces - self.inner_force(state.positions, state.cell)
-        )
+        forces = state.forces if self.inner_force is None else state.forces - self.inner_force(state.configuration)
         return self.conditions.timestep / 2 * self.inverse_masses * forces
 
     def flight(self, positions: Array, velocities: Array, cell: Array) -> tuple[Array, Array]:
@@ -232,11 +284,13 @@ class Integrator(ABC):
         if self.inner_force is None:
             return positions + self.conditions.timestep * velocities, velocities
         h = self.conditions.timestep / self.conditions.substeps
-        per_force = h / 2 * self.inverse_masses
-        for _ in range(self.conditions.substeps):
-            velocities = velocities + per_force * self.inner_force(positions, cell)
+        per_force, start = h / 2 * self.inverse_masses, self.conditions.time - self.conditions.timestep
+        kick = per_force * self.inner_force(Configuration(positions, cell, start))
+        for done in range(1, self.conditions.substeps + 1):
+            velocities = velocities + kick
             positions = positions + h * velocities
-            velocities = velocities + per_force * self.inner_force(positions, cell)
+            kick = per_force * self.inner_force(Configuration(positions, cell, start + done * h))
+            velocities = velocities + kick
         return positions, velocities
 
     def drift(self, state: State) -> Array:

@@ -16,10 +16,11 @@ from parmaze.errors import InputError, RunError
 from parmaze.grid.grid import Grid
 from parmaze.io.blocks import RootWriter, checksum, write_hdf5, write_rows
 from parmaze.io.hdf5 import UNREADABLE, reading
+from parmaze.io.upgrade import upgraded
 from parmaze.numerics.arrays import Array, ReciprocalField
 from parmaze.parallel.partition import PIECE, Partition
 
-FORMAT = 3
+FORMAT = 4
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 
 
@@ -83,7 +84,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             text = file["header"][()].tobytes()
             if zlib.crc32(text) != file.attrs["header_crc32"]:
                 raise Damaged(f"{path} is damaged: its header fails its checksum")
-            header = json.loads(text)
+            header = upgraded(json.loads(text), version)
             for name, expected in header["crc32"].items():
                 crc, dataset = 0, file[name]
                 for start in range(0, len(dataset), PIECE):

@@ -28,6 +28,8 @@ _FACTS = [("step", "<i8"), ("time", "<f8"), ("cell", "<f8", (3, 3)), ("energy", 
 _MOST_GATHERED_ATOMS, _GATHERING_SECONDS = 2000, 1.0
 _RECORD = np.dtype([*_FACTS, ("stage", "<i8"), ("spacing", "<f8"), ("offsets", "<i8", 3), ("crc", "<u4")])
 _ATOMS_AT_ONCE = 2**16
+# Of a frame: three vectors in double precision.
+BYTES_PER_ATOM = 72
 Pieces = Iterable[tuple[int, int, Array]]
 """In the order of the file: the number of a quantity, a first atom, and the rows from there."""
 

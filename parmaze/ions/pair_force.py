@@ -28,7 +28,9 @@ _COEFFICIENTS = 18
 # The weight of the penalty, against the mean weight that the data give one coefficient.
 _SMOOTHING = 1e-4
 # At most this many atoms of a frame go into a fit, and a fit remembers about as many as the second number.
-_FRAME_ATOMS, _REMEMBERED_ATOMS = 2000, 800
+_FRAME_ATOMS, _REMEMBERED_ATOMS = 2000, 400
+# A new fit is taken if it leaves less than this fraction of the misfit.
+_BETTER_FIT = 0.9
 
 
 class ForceData(NamedTuple):
@@ -50,19 +52,33 @@ class ForceData(NamedTuple):
             kept * self.matrix + newer.matrix, kept * self.vector + newer.vector, kept * self.square + newer.square
         )
 
+
+class PairFit(NamedTuple):
+    """A pair force as plain data, with the frames that it is fitted to."""
+
+    cutoff: float
+    coefficients: Array
+    data: ForceData
+
+    @property
+    def misfit(self) -> float:
+        return self.data.misfit(self.coefficients)
+
     def as_lists(self) -> list[Any]:
-        return [self.matrix.tolist(), self.vector.tolist(), self.square]
+        matrix, vector, square = self.data
+        return [self.cutoff, self.coefficients.tolist(), [matrix.tolist(), vector.tolist(), square]]
 
     @classmethod
-    def from_lists(cls, lists: list[Any]) -> "ForceData":
-        return cls(np.array(lists[0]), np.array(lists[1]), lists[2])
+    def from_lists(cls, lists: list[Any]) -> "PairFit":
+        cutoff, coefficients, (matrix, vector, square) = lists
+        return cls(cutoff, np.array(coefficients), ForceData(np.array(matrix), np.array(vector), square))
 
 
 class PairForce:
     """The pair force on this rank's atoms, divided among the ranks like the Ewald sum. Every method is collective."""
 
     def __init__(self, ions: Ions, cutoff: float) -> None:
-        self._ions, self._exchange, self._cutoff = ions, ions.new_atom_exchange(), cutoff
+        self._ions, self._exchange, self.cutoff = ions, ions.new_atom_exchange(), cutoff
         valences = [species.pseudopotential.valence for species in ions.species]
         self._pairs = list(combinations_with_replacement(range(len(valences)), 2))
         self._charges = np.array([valences[a] * valences[b] for a, b in self._pairs])
@@ -85,11 +101,11 @@ class PairForce:
 
     def _place(self, positions: Array, cell: Array) -> Bins:
         if changed := not np.array_equal(cell, self._cell):
-            self._cell, self._inverse, self._reach = cell, np.linalg.inv(cell), self._cutoff / cell_heights(cell)
+            self._cell, self._inverse, self._reach = cell, np.linalg.inv(cell), self.cutoff / cell_heights(cell)
         self._ghosts = ghosts = self._ions.send_atoms(self._exchange, positions, self._inverse, self._reach)
         if changed:
             atoms = self._ions.partition.count * ghosts.extent.prod()
-            self._binning = Binning(ghosts.extent[:, None] * cell, self._cutoff, atoms)
+            self._binning = Binning(ghosts.extent[:, None] * cell, self.cutoff, atoms)
         return self._binning.sort(ghost_fractions(ghosts.fractions, ghosts.corner, ghosts.extent))
 
     def _forces(self, bins: Bins, table: Array) -> Array:
@@ -111,6 +127,16 @@ class PairForce:
             rows = np.reshape([*columns, forces[chosen]], (len(columns) + 1, -1))
         sums = partition.comm.sum_in_place(rows @ rows.T)
         return ForceData(sums[:-1, :-1], sums[-1, :-1], float(sums[-1, -1]))
+
+    def refitted(self, fit: PairFit, positions: Array, cell: Array, forces: Array) -> PairFit:
+        """The fit with one more frame. Each change shifts the conserved quantity, so only a clear gain is taken."""
+        fit = fit._replace(data=fit.data.joined(self.data(positions, cell, forces), self._ions.partition.count))
+
+        def better() -> PairFit | None:
+            new = fit._replace(coefficients=self.fitted(fit.data))
+            return new if new.misfit < _BETTER_FIT * fit.misfit else None
+
+        return self._ions.partition.comm.from_root(better) or fit
 
     def fitted(self, data: ForceData) -> Array:
         """The coefficients that fit these data best."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from ase import Atoms
 
+from parmaze.input.timetable import Timetable
+from parmaze.levels.measurements import Measurements
 from parmaze.setup.plan import Plan
-from parmaze.setup.timetable import Timetable
-from parmaze.setup.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Observer:
     def expect(self, last_step: int) -> None:
         """An automatic time step can change how many steps a run will have."""
 
-    def retuned(self, step: int, tuning: Tuning, timetable: Timetable) -> None:
-        pass
+    def chosen(self, step: int, measured: Measurements, timetable: Timetable) -> None:
+        """The run has chosen the numbers of a new stage, or other ones for the present stage."""
 
     def row(self, row: dict[str, float]) -> None:
         pass

@@ -13,10 +13,10 @@ from parmaze.fft.wisdom import processor_name
 from parmaze.functionals.libxc import binding
 from parmaze.input.parse import show_settings
 from parmaze.job.observer import Observer
+from parmaze.levels.measurements import Measurements
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup.memory import peak_resident_bytes
+from parmaze.parallel.memory import peak_resident_bytes
 from parmaze.setup.plan import Plan
-from parmaze.setup.tuning import Tuning
 from parmaze.units import ANGSTROM, EV, FS, GPA
 from parmaze.version import VERSION
 
@@ -33,27 +33,26 @@ def versions() -> dict[str, str]:
     }
 
 
-def describe_tuning(tuning: Tuning) -> dict[str, Any]:
-    grid = tuning.grid
+def describe_measurements(measured: Measurements) -> dict[str, Any]:
+    grid = measured.grid
     return {
-        "level": tuning.level,
-        "rms_force_eV_per_A": tuning.force / (EV / ANGSTROM),
-        "relative_force_error": grid.force / tuning.force if math.isfinite(grid.force) else None,
+        "level": measured.level,
+        "rms_force_eV_per_A": measured.force / (EV / ANGSTROM),
+        "relative_force_error": grid.force / measured.force if math.isfinite(grid.force) else None,
         "pressure_error_GPa": grid.pressure / GPA if math.isfinite(grid.pressure) else None,
         "filter_Ha": grid.edge**2 / 2 or None,
         "finite_basis_eV_per_atom": grid.missing_energy / EV,
         "finite_basis_GPa": grid.missing_pressure / GPA,
-        "tolerance": tuning.tolerance,
-        "einstein_frequency_THz": tuning.frequency * 1e3 * FS / (2 * math.pi),
-        "pair_force_misfit": tuning.misfit,
+        "einstein_frequency_THz": measured.motion.frequency * 1e3 * FS / (2 * math.pi),
+        "pair_force_misfit": measured.pair.misfit,
     }
 
 
 def describe_average_atoms(plan: Plan) -> dict[str, Any] | None:
     """Their means over the elements, and each one's own."""
-    if plan.tuning is None or not (cores := plan.tuning.cores):
+    if plan.measured is None or not (cores := plan.measured.cores):
         return None
-    heat, volume = plan.tuning.temperatures.electrons, abs(np.linalg.det(plan.tuning.cell))
+    heat, volume = plan.measured.temperatures.electrons, plan.measured.volume
     weighted = [(count / plan.system.count, cores[name]) for name, count in plan.system.counts.items()]
     return {
         "shell_correction_eV_per_atom": sum(x * (c.shell_energy + heat * c.shell_entropy) for x, c in weighted) / EV,
@@ -65,7 +64,7 @@ def describe_average_atoms(plan: Plan) -> dict[str, Any] | None:
 
 def describe(plan: Plan) -> dict[str, Any]:
     """The choices that were made for the user."""
-    model = plan.model
+    model, measured = plan.model, plan.measured
     return {
         "atoms": plan.system.count,
         "formula": plan.system.formula,
@@ -77,8 +76,7 @@ def describe(plan: Plan) -> dict[str, Any]:
             for name, p in model.pseudopotentials.items()
         },
         "shape": list(model.shape),
-        "cutoff_Ha": inscribed_wave_number(np.array(plan.tuning.cell) if plan.tuning else plan.cell, model.shape) ** 2
-        / 2,
+        "cutoff_Ha": inscribed_wave_number(np.array(measured.cell) if measured else plan.cell, model.shape) ** 2 / 2,
         "force_error_eV_per_A": plan.force_error / (EV / ANGSTROM) if math.isfinite(plan.force_error) else None,
         "ranks": plan.ranks,
         "decomposition": "slab" if plan.mesh[1] == 1 else "pencil",
@@ -90,7 +88,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "history": model.options.history,
         "memory_per_rank_bytes": plan.memory_per_rank,
         "unused_keys": plan.unused,
-        "accuracy": plan.tuning and describe_tuning(plan.tuning),
+        "accuracy": measured and describe_measurements(measured) | {"tolerance": model.options.tolerance},
         "average_atom": describe_average_atoms(plan),
     }
 

@@ -7,8 +7,8 @@ however the ions are then heated or cooled.
 import math
 
 from parmaze.input.schema import Settings
-from parmaze.integrators.state import State
-from parmaze.md.stages import StageRunner
+from parmaze.integrators.state import Integrator
+from parmaze.md.course import Course
 from parmaze.units import KELVIN
 
 # The ions' temperature is a moving average over about this fraction of the steps that the stage has made.
@@ -27,8 +27,8 @@ class ElectronLag:
         self._settings = settings
         self._stage, self._steps, self._ions, self._warned = -1, 0, 0.0, False
 
-    def warning(self, runner: StageRunner, state: State) -> str | None:
-        settings, index, integrator = self._settings, runner.index, runner.integrator
+    def warning(self, integrator: Integrator, course: Course) -> str | None:
+        settings, index, state = self._settings, course.timetable.index, course.state
         if index != self._stage:
             self._stage, self._steps, self._warned = index, 0, False
         wanted = settings.schedule[index].electron_temperature or settings.functional.temperature
@@ -36,7 +36,7 @@ class ElectronLag:
             return None
         self._ions += (integrator.temperature(state) - self._ions) / (1 + _WINDOW * self._steps)
         self._steps += 1
-        deviations = _DEVIATIONS if runner.ends_stage(state.step) else 2 * _DEVIATIONS
+        deviations = _DEVIATIONS if state.step == course.timetable.end else 2 * _DEVIATIONS
         allowed = max(_LARGEST_LAG, deviations * math.sqrt(2 / integrator.degrees_of_freedom))
         electrons, label = settings.electron_ramps[index].last, settings.labels[index]
         if min(self._ions, electrons) * (1 + allowed) >= max(self._ions, electrons):

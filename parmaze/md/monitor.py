@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 
 from parmaze.atom.validity import pressure_caveat, pressure_warning
-from parmaze.integrators.state import State
+from parmaze.integrators.state import Integrator
+from parmaze.levels.measurements import Measurements
 from parmaze.md.close_nuclei import CloseNuclei
+from parmaze.md.course import Course
 from parmaze.md.electron_lag import ElectronLag
-from parmaze.md.stages import StageRunner
 from parmaze.parallel.partition import Partition
+from parmaze.setup.average_atoms import electron_densities
 from parmaze.setup.geometry import strain_warning
 from parmaze.setup.plan import Plan
-from parmaze.setup.tuning import Tuning
 from parmaze.units import KELVIN
 
 # A thermostat is judged on the second half of a stage, if that has this many steps. With substeps a step is about three
@@ -30,41 +31,41 @@ class Monitor:
         self._close_nuclei = CloseNuclei(partition, plan.own.numbers)
         self._electron_lag = ElectronLag(plan.settings)
         self._given = list(plan.warnings)
-        self._judged: Tuning | None = None
+        self._judged: Measurements | None = None
 
-    def _judge_average_atoms(self, tuning: Tuning) -> None:
+    def _judge_average_atoms(self, measured: Measurements) -> None:
         """A later stage, a ramp or a barostat can lead to a state that the start gave no warning of."""
-        if tuning is self._judged:
+        if measured == self._judged:
             return
-        self._judged, temperature = tuning, tuning.temperatures.electrons
-        caveat = pressure_caveat(tuning.electrons(self._plan.system.counts), temperature)
+        self._judged, temperature = measured, measured.temperatures.electrons
+        caveat = pressure_caveat(electron_densities(self._plan.model, measured), temperature)
         if caveat and not any(caveat in text for text in self._given):
             self._given.append(caveat)
             self._warn(pressure_warning(caveat, temperature))
 
-    def see(self, runner: StageRunner, state: State) -> None:
-        integrator, tuning = runner.integrator, runner.tuner.tuning
-        if tuning and tuning.cores:
-            self._judge_average_atoms(tuning)
-            if warning := self._close_nuclei.warning(tuning.cores, state):
+    def see(self, integrator: Integrator, course: Course) -> None:
+        state, measured, timetable = course.state, course.measured, course.timetable
+        if measured and measured.cores:
+            self._judge_average_atoms(measured)
+            if warning := self._close_nuclei.warning(measured.cores, state):
                 self._warn(warning)
-        if warning := self._electron_lag.warning(runner, state):
+        if warning := self._electron_lag.warning(integrator, course):
             self._warn(warning)
-        self._strained |= self._plan.tuning is not None and self._plan.settings.level_chooses_grid  # Its grid follows.
+        self._strained |= measured is not None and self._plan.settings.level_chooses_grid  # Its grid follows.
         if integrator.needs_stress and not self._strained and (warning := strain_warning(self._plan.cell, state.cell)):
             self._warn(warning)
             self._strained = True
-        if "temperature" in integrator.needs and runner.in_second_half(state.step):
+        if "temperature" in integrator.needs and timetable.progress(state.step) > 0.5:
             self._steps += 1
             self._reached += integrator.temperature(state)
             self._wanted += integrator.conditions.temperature
-        if not runner.ends_stage(state.step):
+        if state.step != timetable.end:
             return
         # A few atoms scatter widely by right.
         allowed = min(max(_MISS, 1.5 * math.sqrt(2 / integrator.degrees_of_freedom)), 0.45)
         least = _LEAST_STEPS if integrator.conditions.substeps == 1 else _LEAST_LONG_STEPS
         if self._steps >= least and abs(self._reached - self._wanted) > allowed * self._wanted > 0:
-            label = self._plan.settings.labels[runner.index]
+            label = self._plan.settings.labels[timetable.index]
             coupling = "friction" if "friction" in integrator.needs else "thermostat_time"
             reached, wanted = (total / self._steps / KELVIN for total in (self._reached, self._wanted))
             self._warn(

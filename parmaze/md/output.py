@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from parmaze.errors import RunError
+from parmaze.forces.catalogue import FORCES
 from parmaze.input.schema import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.state import State
@@ -19,8 +20,8 @@ from parmaze.io.checkpoint import Checkpoint
 from parmaze.io.h5md import FrameInfo
 from parmaze.io.table import StepTable
 from parmaze.io.trajectory import TrajectoryWriter
-from parmaze.md.force_field import SurfaceForces
-from parmaze.md.stages import StageRunner
+from parmaze.md.course import Course
+from parmaze.md.engine import Engine
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
@@ -94,7 +95,7 @@ class OutputFiles:
             if self._output.trajectory_every or frames:
                 self._trajectory = TrajectoryWriter(path / folder.TRAJECTORY, self._partition.count, identities, frames)
                 self._files.callback(self._trajectory.close)
-                if self._plan.tuning:  # Its steps are so quick that a frame would take much of each.
+                if self._plan.measured:  # Its steps are so quick that a frame would take much of each.
                     self._trajectory.gather_frames()
                 if self._trajectory.frames < frames:
                     self._warn(
@@ -148,17 +149,10 @@ _ALWAYS = (
 _TENSOR = [f"p{axes}_GPa" for axes in ("xx", "yy", "zz", "yz", "xz", "xy")]
 
 
-def needs_stress(settings: Settings) -> bool:
-    output = settings.output
-    return (
-        output.pressure or output.stress or any(ENSEMBLES[stage.ensemble].needs_stress for stage in settings.schedule)
-    )
-
-
 def thermo_columns(settings: Settings) -> list[str]:
     """The columns of `thermo.csv`, in order."""
     columns = _ALWAYS.split()
-    if needs_stress(settings):
+    if settings.needs_stress:
         columns += ["pressure_GPa", "volume_A3"]
     if settings.output.stress:
         columns += _TENSOR
@@ -168,39 +162,42 @@ def thermo_columns(settings: Settings) -> list[str]:
         columns.append("stage")
     if settings.hot_electrons:
         columns.append("electron_temperature_K")
-    return columns
+    for stage in settings.schedule:
+        columns += ENSEMBLES[stage.ensemble].columns
+        columns += [name for entry in stage.forces or () for name in FORCES[entry.kind].columns]
+    return list(dict.fromkeys(columns))
 
 
-def row_of(
-    columns: list[str], runner: StageRunner, forces: SurfaceForces, state: State, ffts: int, seconds: float
-) -> dict[str, Any]:
-    integrator, point = runner.integrator, forces.point
-    assert point is not None
+def row_of(columns: list[str], engine: Engine, course: Course, ffts: int, seconds: float) -> dict[str, Any]:
+    """A column of a term or an integrator that this stage does not have is zero."""
+    state, integrator, point = course.state, engine.integrator, engine.electrons.point
     row = {
         "step": state.step,
-        "time_fs": float(f"{runner.timetable.time(state.step) / FS:.15g}"),
+        "time_fs": float(f"{state.time / FS:.15g}"),
         "temperature_K": integrator.temperature(state) / KELVIN,
         "potential_eV": state.potential / EV,
         "kinetic_eV": state.kinetic / EV,
-        "conserved_eV": runner.conserved(state) / EV,
+        "conserved_eV": course.conserved / EV,
         "residual": point.residual,
         "iterations": point.iterations,
         "ffts": ffts,
         "seconds": seconds,
         "inner_iterations": point.inner_iterations,
-        "internal_eV": (state.potential + forces.heat) / EV,
-        "stage": runner.index + 1,
-        "electron_temperature_K": float(f"{forces.surface.temperature / KELVIN:.15g}"),
+        "internal_eV": (state.potential + state.heat) / EV,
+        "stage": course.timetable.index + 1,
+        "electron_temperature_K": float(f"{state.electron_temperature / KELVIN:.15g}"),
     }
     if state.stress is not None:
         tensor = (integrator.pressure_tensor(state) / GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]].tolist()
         row |= {"pressure_GPa": sum(tensor[:3]) / 3, "volume_A3": state.volume / ANGSTROM**3}
         row |= dict(zip(_TENSOR, tensor, strict=True))
-    return {name: row[name] for name in columns}
+    row |= {**state.readings, **integrator.readings(state)}
+    return {name: row.get(name, 0.0) for name in columns}
 
 
-def frame_info(settings: Settings, runner: StageRunner, state: State) -> FrameInfo:
+def frame_info(settings: Settings, course: Course) -> FrameInfo:
+    state, timetable = course.state, course.timetable
     stress = np.full((3, 3), np.nan) if state.stress is None else state.stress / (EV / ANGSTROM**3)
-    spacing = settings.output.trajectory_every * runner.integrator.conditions.timestep / FS
-    time, cell = runner.timetable.time(state.step) / FS, state.cell / ANGSTROM
-    return FrameInfo(state.step, time, cell, state.potential / EV, stress, runner.index + 1, spacing)
+    spacing = settings.output.trajectory_every * timetable.stage.timestep / FS
+    time, cell = state.time / FS, state.cell / ANGSTROM
+    return FrameInfo(state.step, time, cell, state.potential / EV, stress, timetable.index + 1, spacing)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parmaze.errors import RunError
+from parmaze.errors import InputError, RunError
 from parmaze.input.parse import show_settings
 from parmaze.integrators.state import State
 from parmaze.io.checkpoint import (
@@ -19,9 +19,11 @@ from parmaze.io.checkpoint import (
     read_fields,
     write_checkpoint,
 )
-from parmaze.md.force_field import SurfaceForces
-from parmaze.md.stages import StageRunner
+from parmaze.levels.measurements import Measurements
+from parmaze.md.course import Course
+from parmaze.md.engine import Engine
 from parmaze.parallel.communicator import Communicator
+from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
 from parmaze.setup.restart_checks import check_resumable, potential_fingerprints
 from parmaze.solvers.surface import BornOppenheimerSurface
@@ -36,28 +38,30 @@ def _predictor_kind(surface: BornOppenheimerSurface) -> str:
     return predictor if isinstance(predictor, str) else "fixed"
 
 
-def save(
-    plan: Plan, surface: BornOppenheimerSurface, runner: StageRunner, state: State, outputs: dict[str, Any], keep: bool
-) -> None:
+def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], keep: bool) -> None:
     """Write a checkpoint. `outputs` says how far the other files have got. With `keep`, the last one stays as the
     previous. Collective.
     """
-    facts, per_atom = runner.memory()
+    state, surface = course.state, engine.surface
+    facts, per_atom = course.memory(surface.comm)
     header = outputs | {
         "parmaze": VERSION,
         "first_version": plan.first_version,
         "input": show_settings(plan.settings),
-        "fingerprints": {"system": plan.fingerprint} | potential_fingerprints(plan.untuned_model),
+        "fingerprints": {"system": plan.fingerprint} | potential_fingerprints(plan.given.model),
         "filled": plan.system.filled,
         "shape": list(surface.model.shape),
         "structure_factor": plan.model.structure_factor,
         "variable": surface.variable,
         "solved": surface.solver.solved,
         "predictor_kind": _predictor_kind(surface),
-        "predictor": surface.solver.memory(),
+        "predictor": surface.memory(),
         "course": facts,
         "step": state.step,
         "potential": state.potential,
+        "heat": state.heat,
+        "power": state.power,
+        "terms": [term.memory for term in engine.terms.values()],
     }
     common = {"ions/cell": state.cell} | {f"bath/{name}": values for name, values in state.bath.items()}
     common |= {} if state.stress is None else {"ions/stress": state.stress}
@@ -73,24 +77,39 @@ def save(
     )
 
 
-def _restore(plan: Plan, field: SurfaceForces, runner: StageRunner, checkpoint: Checkpoint) -> State:
-    header, common, surface = checkpoint.header, checkpoint.common, field.surface
-    arrays = surface.comm.on_each(lambda: read_atoms(checkpoint, surface.ions.partition.rows))
-    bath = {name.removeprefix("bath/"): values for name, values in common.items() if name.startswith("bath/")}
-    positions, velocities, forces = (arrays[f"ions/{name}"] for name in _PER_ATOM)
-    state = State(
-        header["step"],
-        positions,
-        velocities,
-        common["ions/cell"],
-        header["potential"],
-        forces,
-        common.get("ions/stress"),
-        bath,
+def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint) -> Course:
+    header, common, facts = checkpoint.header, checkpoint.common, checkpoint.header["course"]
+    step, rows = header["step"], Partition(comm, plan.system.count).rows
+    arrays, timetable = (
+        comm.on_each(lambda: read_atoms(checkpoint, rows)),
+        plan.timetable.recalled(facts["timetable"], step),
     )
-    runner.recall(state.step, state.cell, header.get("course", {}), arrays)
-    surface = field.surface  # An older checkpoint may have had another tuning.
+    if timetable.end < step:
+        label = plan.settings.labels[timetable.index]
+        raise InputError(f"cannot resume: {label}.duration is less than what has been run")
+    state = State(
+        step,
+        positions=arrays["ions/positions"],
+        velocities=arrays["ions/velocities"],
+        forces=arrays["ions/forces"],
+        **{name: header[name] for name in ("potential", "heat", "power")},
+        cell=common["ions/cell"],
+        stress=common.get("ions/stress"),
+        bath={name.removeprefix("bath/"): values for name, values in common.items() if name.startswith("bath/")},
+        time=timetable.time(step),
+        electron_temperature=plan.settings.electron_ramps[timetable.index].at(timetable.progress(step)),
+    )
+    # The plan's measurements are those of the newest checkpoint, or new ones if only stages to come need any.
+    measured = Measurements.from_json(facts["measured"]) if facts["measured"] and plan.measured else plan.measured
+    return Course(state, timetable, measured).recalled(facts, arrays, comm)
 
+
+def _restore(comm: Communicator, plan: Plan, engine: Engine, checkpoint: Checkpoint) -> Course:
+    engine.prepare(course := _stored_course(comm, plan, checkpoint))
+    header, state, surface = checkpoint.header, course.state, engine.surface
+    for term, memory in zip(engine.terms.values(), header["terms"], strict=True):
+        term.memory = memory
+    surface.set_temperature(state.electron_temperature, engine.electrons.on_ramp)
     if (
         header["variable"] == "sqrt-density" != surface.variable
         and plan.model.may_take_root
@@ -101,38 +120,33 @@ def _restore(plan: Plan, field: SurfaceForces, runner: StageRunner, checkpoint: 
     solver, same_variable = surface.solver, header["variable"] == surface.variable
     solver.predictor.count = 0
     if same_variable and header["predictor_kind"] == _predictor_kind(surface):
-        solver.recall(header["predictor"])
+        surface.recall(header["predictor"])
     read_fields(checkpoint, surface.grid, [surface.functional.x, *solver.predictor.fields()])
     if same_variable:
         solver.resume(header["solved"])
     if not same_variable or (surface.wants_stress and state.stress is None):  # An added stage may have a barostat.
         solver.predictor.forget()
-        surface.solve_local(state.positions, state.cell)
-        state = replace(state, stress=surface.stress()) if surface.wants_stress else state
-    return runner.integrator.with_velocities(state, state.velocities)
+        state = replace(state, stress=engine.integrator.with_new_forces(state).stress)
+    return replace(course, state=engine.integrator.with_velocities(state, state.velocities))
 
 
 def resume(
-    comm: Communicator,
-    plan: Plan,
-    engine: Callable[[], tuple[SurfaceForces, StageRunner]],
-    warn: Callable[[str], None],
-) -> tuple[Checkpoint, State] | None:
-    """Load the newest sound checkpoint, if there is any. `engine` makes the surface, which happens only once the input
-    is known to fit.
-    """
+    comm: Communicator, plan: Plan, engine: Engine, warn: Callable[[str], None]
+) -> tuple[Checkpoint, Course] | None:
+    """Load the newest sound checkpoint, if there is any. The engine is prepared only once the input is known to fit."""
     folder, faults = plan.settings.output.directory, []
     for path in comm.from_root(lambda: [folder / name for name in (CURRENT, PREVIOUS) if (folder / name).exists()]):
         try:
             checkpoint = comm.from_root(lambda path=path: read_checkpoint(path))  # type: ignore[misc]
-            check_resumable(plan.settings, plan.untuned_model, checkpoint)
-            state = _restore(plan, *engine(), checkpoint)
+            check_resumable(plan.settings, plan.given.model, checkpoint)
+            course = _restore(comm, plan, engine, checkpoint)
         except Damaged as error:
             faults.append(str(error))
             continue
         if path.name == PREVIOUS:
-            warn(f"{faults[0] if faults else CURRENT + ' is missing'}; going on from {PREVIOUS}, at step {state.step}")
-        return checkpoint, state
+            fault = faults[0] if faults else f"{CURRENT} is missing"
+            warn(f"{fault}; going on from {PREVIOUS}, at step {course.state.step}")
+        return checkpoint, course
     if faults:
         raise RunError(
             f"{'; '.join(faults)}. No sound checkpoint is left, and nothing was changed; --overwrite starts again"

@@ -60,7 +60,7 @@ def _read_file(path: Path, element: str, entry: "PseudopotentialEntry") -> Pseud
 
 
 def _find(element: str, entry: "PseudopotentialEntry", gga: bool) -> Pseudopotential:
-    if entry.form == AVERAGE_ATOM:  # The bare nucleus, until a tuning softens it for the state of the matter.
+    if entry.form == AVERAGE_ATOM:  # The bare nucleus, until it is softened for the state of the matter.
         return Pseudopotential(AVERAGE_ATOM, float(atomic_numbers[element]), np.zeros_like, element=element)
     if entry.file is None:
         assert entry.valence and entry.radius and entry.smoothing and entry.depth is not None

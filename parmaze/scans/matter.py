@@ -31,7 +31,7 @@ STRUCTURE = "system.structure"
 
 def fingerprints_of(plan: Plan) -> Fingerprints:
     """The fingerprints of a run, under the names that its checkpoint gives them."""
-    return {"system": plan.fingerprint} | potential_fingerprints(plan.untuned_model)
+    return {"system": plan.fingerprint} | potential_fingerprints(plan.given.model)
 
 
 def atoms_at_rest(settings: Settings) -> Atoms:

@@ -23,11 +23,11 @@ from parmaze.job.stop import StopRequest
 from parmaze.md.simulation import Simulation
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.interruptible import sharing_memory_errors
+from parmaze.parallel.memory import available_per_rank
 from parmaze.scans.matter import atoms_at_rest, fingerprints_of
 from parmaze.scans.measure import measure
 from parmaze.scans.outcome import RESULT, Outcome, outcome_of, store_outcome
 from parmaze.scans.state import ScanState
-from parmaze.setup.memory import available_per_rank
 from parmaze.setup.plan import make_plan
 
 _TAKEN = ".taken"

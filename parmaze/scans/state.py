@@ -52,7 +52,7 @@ def text_of(value: Any) -> str:
 
 
 def without_seeds(values: Mapping[str, Any]) -> dict[str, str]:
-    return {key: text_of(value) for key, value in values.items() if key.rpartition(".")[2] != "seed"}
+    return {key: text_of(value) for key, value in values.items() if state_variable(key) != "seed"}
 
 
 def deciding_stage(settings: Settings, variable: str) -> int | None:
@@ -67,7 +67,7 @@ def deciding_stage(settings: Settings, variable: str) -> int | None:
 def _sets_the_state(key: str, settings: Settings) -> bool:
     """Whether this key decides the state that is measured, and not only the way there."""
     parts = key.split(".")
-    if (variable := state_variable(parts)) is None:
+    if (variable := state_variable(key)) not in ("volume", "temperature", "pressure"):
         return False
     if variable == "volume":
         return deciding_stage(settings, "pressure") is None

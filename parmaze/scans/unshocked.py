@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from parmaze.atom.cold_solid import ROOM_TEMPERATURE, bond_uncertainty, cold_energy
 from parmaze.errors import InputError, RunError
-from parmaze.input.schema import Dynamics, Hugoniot, Settings
+from parmaze.input.schema import Dynamics, Hugoniot, Settings, state_variable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.parallel.communicator import Communicator
 from parmaze.scans.folders import Folders
@@ -31,8 +31,6 @@ from parmaze.values.quantities import MASS_DENSITY, TEMPERATURE, Ramp
 _Dynamics = TypeVar("_Dynamics", bound=Dynamics)
 _ROOM = Ramp(ROOM_TEMPERATURE, ROOM_TEMPERATURE)
 _GRAM_PER_CM3 = 1e3 * KG_PER_M3
-# The keys whose values the matter before the shock does not keep.
-_REPLACED = (".lattice_constant", ".temperature", ".electron_temperature", "dynamics.pressure")
 
 
 class Unshocked(NamedTuple):
@@ -86,11 +84,11 @@ def _cold_run(matter: Unshocked, states: Sequence[ScanState], folders: Folders) 
         if settings.accuracy.level or settings.system.structure or any(map(_has_barostat, states)):
             survey = make_survey(alone, settings)
             at_rest = survey.system.facts.velocities_K is not None
-            hottest = max((state.settings for state in states if state.settings), key=_highest_temperature)
+            hottest = max((state.settings for state in states if state.settings), key=lambda own: own.hottest_ions)
             chosen = replace(make_survey(alone, hottest).functional, temperature=settings.functional.temperature)
             settings = settings if chosen == survey.functional else replace(settings, functional=chosen)
     # The values of which the run still has something, for its name.
-    values = {key: states[0].values[key] for key in matter.variant if not key.endswith(_REPLACED)}
+    values = {key: states[0].values[key] for key in matter.variant if not state_variable(key)}
     values |= {
         "system.density": MASS_DENSITY.show(matter.density),
         "dynamics.temperature": TEMPERATURE.show(ROOM_TEMPERATURE),
@@ -100,10 +98,6 @@ def _cold_run(matter: Unshocked, states: Sequence[ScanState], folders: Folders) 
 
 def _has_barostat(state: ScanState) -> bool:
     return state.settings is not None and deciding_stage(state.settings, "pressure") is not None
-
-
-def _highest_temperature(settings: Settings) -> float:
-    return max(max(stage.temperature or [0.0]) for stage in settings.schedule)
 
 
 def _for_each_variant(shock: Hugoniot, key: str, variants: Sequence[dict[str, str]]) -> list[float | None]:

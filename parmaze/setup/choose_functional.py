@@ -72,14 +72,18 @@ def strain_warnings(settings: Settings) -> list[str]:
     return [text] if text else []
 
 
+def has_kernel(settings: Settings) -> bool:
+    """Whether `functional.kernel` applies to the input's functional."""
+    return settings.kinetic[0] in KINETIC and KERNEL in KINETIC[settings.kinetic[0]].parameters
+
+
 def _choose_kernel(settings: Settings, checkpoint: Checkpoint | None) -> str | None:
     """The value of `functional.kernel`.
 
     With no level and no strain it stays unset, so that energies match other codes'. A functional with no such kernel
     drops it, so that one input serves a scan over functionals.
     """
-    kinetic = KINETIC.get(settings.kinetic[0])
-    if not kinetic or KERNEL not in kinetic.parameters:
+    if not has_kernel(settings):
         return None
     if settings.functional.kernel:
         return settings.functional.kernel
@@ -113,8 +117,7 @@ def choose_functional(
 ) -> tuple[Any, list[str]]:
     """The [functional] to use, and the warnings. A resumed run keeps the one that was chosen for it."""
     functional, electrons = settings.functional, settings.electron_temperatures
-    hottest = max(max(stage.temperature or [0.0]) for stage in settings.schedule)
-    tetrahedral = is_covalent(system.counts) and hottest < _SURELY_SOLID and _is_tetrahedral(atoms)
+    tetrahedral = is_covalent(system.counts) and settings.hottest_ions < _SURELY_SOLID and _is_tetrahedral(atoms)
     if functional.kinetic is None and settings.accuracy.level:
         chosen = best_stable(system.counts, system.vacuum, any(electrons), tetrahedral)
         if checkpoint is not None:

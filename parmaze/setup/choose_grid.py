@@ -8,19 +8,18 @@ import numpy as np
 
 from parmaze.errors import InputError
 from parmaze.fft.layout import fastest_shape, largest_wave_number, shape_for_cutoff
-from parmaze.input.levels import LEVELS
+from parmaze.input.levels import level_named
 from parmaze.input.schema import LONGEST_AXIS, Settings
+from parmaze.levels.force_error import DISORDER, PROMISED, TOLERATED, WRONG, ForceErrorEstimate, probe_radius
+from parmaze.levels.grid_search import USUAL_GRID
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_model import choose_sums, choose_terms
-from parmaze.setup.force_error import DISORDER, PROMISED, TOLERATED, WRONG, ForceErrorEstimate, probe_radius
 from parmaze.setup.system import System, thinness_hint
 from parmaze.units import ANGSTROM, EV
 
 # In Hartree, the paper's.
 _DEFAULT_CUTOFF = 10.0
-# In 1/(Wigner-Seitz radius): about the wave number that a level takes for a simple metal.
-_USUAL_LEVEL = 13.0
 # How many estimates are remembered.
 _KEPT = 32
 Potentials = Mapping[str, Pseudopotential]
@@ -100,8 +99,7 @@ def is_sound_cutoff(settings: Settings, system: System, potentials: Potentials, 
     Under a level or with average atoms only a trial run could tell. There, the grid is usually the coarsest that keeps
     the promise already.
     """
-    level = settings.accuracy.level
-    if settings.average_atoms or (level and LEVELS[level].force):
+    if settings.needs_measurements(moving=False):
         return False
     return _gets_no_warning(system, _estimate(settings, system, potentials), potentials, cutoff)
 
@@ -142,13 +140,11 @@ def _table_warnings(cell: Array, shape: Shape, potentials: Potentials) -> list[s
 
 def choose_grid(settings: Settings, system: System, potentials: Potentials, kept: Shape | None = None) -> GridChoice:
     """The grid that the input asks for, or the automatic one. `kept` is the shape of a run that is being resumed."""
-    if settings.level_chooses_grid:  # Until the tuning has chosen, this shape stands for the size of a usual one.
+    if settings.level_chooses_grid:  # Until a trial run has chosen, this shape stands for the size of a usual one.
         if kept is None:  # No level takes under half the usual wave number.
-            _check_length(system, _USUAL_LEVEL / 2 / system.radius, "any level's grid")
-        return GridChoice(
-            kept or fastest_shape(system.cell, _USUAL_LEVEL / system.radius), settings.grid.cutoff, 0.0, []
-        )
-    if settings.average_atoms:  # The tuning judges their grid.
+            _check_length(system, USUAL_GRID / 2 / system.radius, "any level's grid")
+        return GridChoice(kept or fastest_shape(system.cell, USUAL_GRID / system.radius), settings.grid.cutoff, 0.0, [])
+    if settings.average_atoms:  # A trial run judges their grid.
         given = settings.grid.cutoff
         shape = _shape_at(system, given) if isinstance(given, float) else None
         return GridChoice(shape or cast(Shape, settings.grid.shape), given, 0.0, [])
@@ -174,7 +170,7 @@ def choose_grid(settings: Settings, system: System, potentials: Potentials, kept
     warnings += _table_warnings(cell, shape, potentials)
     error = estimate.on(cell, shape)
     allowed = PROMISED if cutoff == "auto" else TOLERATED
-    judged_by_level = settings.accuracy.level in ("fast", "normal") and cutoff != "auto"
+    judged_by_level = level_named(settings.accuracy.level).force and cutoff != "auto"
     if error > (WRONG if kept else allowed) and not judged_by_level:  # A resumed run cannot change its grid.
         warnings.append(
             f"on this grid forces are {_off_by(error)}, for too low a cutoff; {_remedy(system, estimate, potentials)}"

@@ -135,6 +135,7 @@ def choose_model(
         omega=solver.omega,
         diagonal=solver.diagonal,
         filled=system.filled,
+        like_uniform_gas=not system.vacuum,
         nonconvex=any(KINETIC[name].nonconvex for name in settings.kinetic if name in KINETIC),
     )
     model = Model(

@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.errors import InputError
-from parmaze.grid.cell import cell_heights, largest_strain
+from parmaze.grid.cell import cell_heights, largest_strain, wigner_seitz_radius
 from parmaze.ions.neighbours import count_lonely, first_pair, make_bins
 from parmaze.numerics.arrays import Array
 from parmaze.units import ANGSTROM, KELVIN
@@ -24,10 +24,6 @@ _GAS_RADII = 2.2
 _DENSE = 1.0
 # Beyond this change in an axis, the grid's cutoff is off by a fifth.
 _LARGEST_STRAIN = 0.1
-
-
-def wigner_seitz_radius(volume: float, atoms: float) -> float:
-    return float((3 * volume / (4 * np.pi * atoms)) ** (1 / 3))
 
 
 def closest_approach(atoms: Atoms, temperature: float) -> float:

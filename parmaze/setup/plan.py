@@ -12,11 +12,18 @@ from ase import Atoms
 from parmaze.errors import InputError, RunError
 from parmaze.fft.layout import process_mesh
 from parmaze.input.schema import Settings, Stage
+from parmaze.input.timetable import Timetable
 from parmaze.input.unused import keys_of_other_commands, unapplied_keys
 from parmaze.io.folder import results_in
+from parmaze.levels.given import Given, NoPotentials
+from parmaze.levels.measure import Request, measure
+from parmaze.levels.measurements import Measurements
+from parmaze.levels.model import broken_promise, chosen_model
+from parmaze.levels.sample import Sample, TrialTooLarge
+from parmaze.levels.times import forecast, steps_between_frames
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup.average_atoms import NoAverageAtom, check_average_atoms
+from parmaze.setup.average_atoms import potentials_of
 from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
 from parmaze.setup.memory import (
@@ -27,16 +34,13 @@ from parmaze.setup.memory import (
 )
 from parmaze.setup.regions import inside, region_warning
 from parmaze.setup.restart_checks import check_resumable, first_version, newest_checkpoint
-from parmaze.setup.sample import Sample, TrialTooLarge
 from parmaze.setup.shortage import shortage_message
 from parmaze.setup.survey import Survey, make_survey, outline_survey
 from parmaze.setup.system import LocalAtoms, System, thinness_hint
 from parmaze.setup.time_checks import check_times, time_warnings
-from parmaze.setup.timetable import Timetable, forecast, steps_between_frames
-from parmaze.setup.tuning import Tuning, stage_temperatures, tune
-from parmaze.setup.warnings import average_atom_warnings, dynamics_warnings, model_warnings, resonance_warnings
+from parmaze.setup.warnings import dynamics_warnings, model_warnings, resonance_warnings
 from parmaze.solvers.model import Model
-from parmaze.units import ANGSTROM, KELVIN
+from parmaze.units import AMU, ANGSTROM, KELVIN
 
 
 @dataclass(frozen=True)
@@ -61,16 +65,17 @@ class Plan:
     unused: list[str]
     """The input's keys that belong to other commands."""
     timetable: Timetable
-    tuning: Tuning | None
+    measured: Measurements | None
     """None unless the input leaves something to a trial run."""
+    trial_warnings: list[str]
     sample: Sample | None
-    untuned_model: Model
+    given: Given
     first_version: str
     """The version of parmaze that began the run."""
 
-    def model_with(self, tuning: Tuning) -> Model:
-        """The model under another tuning, with the same choices for memory."""
-        model, fitted = tuning.applied(self.untuned_model), self.model
+    def model_with(self, measured: Measurements, tightening: float) -> Model:
+        """The model that follows from other measurements, with the same choices for memory."""
+        model, fitted = chosen_model(self.given, measured, tightening=tightening), self.model
         return with_history(
             replace(model, planning=fitted.planning, low_memory=fitted.low_memory), fitted.options.history
         )
@@ -101,44 +106,45 @@ def _fixed_atom_warnings(comm: Communicator, settings: Settings, survey: Survey,
             yield from filter(None, [region_warning(comm, label, held, own.free)])
 
 
-def _first_tuning(settings: Settings, survey: Survey, model: Model, moving: bool) -> Tuning:
-    """That of the checkpoint, or else a new one. It runs on the root rank alone."""
-    if stored := survey.stored.get("course", {}).get("tuner"):
-        return Tuning.from_json(stored["tuning"])
+def _first_measurements(given: Given, survey: Survey, moving: bool) -> tuple[Measurements, list[str]]:
+    """Those of the checkpoint, or else new ones, and the warnings about them. It runs on the root rank alone."""
+    if stored := survey.stored.get("course", {}).get("measured"):
+        return Measurements.from_json(stored), []
     assert survey.sample is not None
-    temperatures, level = stage_temperatures(settings, survey.system)[0], settings.accuracy.level
-    given = settings, model, survey.sample, survey.system.cell, temperatures
+    request = Request(given.settings.accuracy.level, survey.system.cell.tolist(), given.temperatures(0))
     try:
-        return tune(*given, level, moving)
+        measured = measure(given, survey.sample, request, moving)
     except TrialTooLarge as error:
         raise InputError(f"{error}{thinness_hint(survey.system)}") from None
+    except NoPotentials:
+        raise
     except RunError as error:
-        failure = (
-            str(error)
-            if isinstance(error, NoAverageAtom)
-            else f"in a trial run at {temperatures.highest / KELVIN:.4g} K, {error}"
-        )
+        failure = f"in a trial run at {request.temperatures.highest / KELVIN:.4g} K, {error}"
         with suppress(RunError):
-            if level not in (None, "tight") and not isinstance(error, NoAverageAtom):
-                return replace(tune(*given, "tight", moving), warning=f'{failure}. So the level is "tight"')
+            if request.level not in (None, "tight"):
+                measured = measure(given, survey.sample, request._replace(level="tight"), moving)
+                return measured, [f'{failure}. So the level is "tight"']
         raise RunError(failure) from None
+    return measured, list(broken_promise(given, measured))
 
 
-def _with_frames_chosen(settings: Settings, survey: Survey, tuning: Tuning | None, timetable: Timetable) -> Settings:
+def _with_frames_chosen(
+    settings: Settings, survey: Survey, measured: Measurements | None, timetable: Timetable
+) -> Settings:
     """With a number for `output.trajectory_every`. A resumed run keeps its own."""
     if settings.output.trajectory_every != "auto":
         return settings
     every = survey.stored.get("input", {}).get("output", {}).get("trajectory_every")
-    every = every or steps_between_frames(timetable, survey.system, tuning)
+    every = every or steps_between_frames(timetable, survey.system.count, measured)
     return replace(settings, output=replace(settings.output, trajectory_every=every))
 
 
-def _tuning_of_outline(outline: Plan | None, survey: Survey) -> Tuning | None:
-    """The outline's tuning, if the atoms that were built have led to the same choices."""
-    if outline is None or outline.untuned_model.shape != survey.grid.shape:
+def _measurements_of_outline(outline: Plan | None, survey: Survey) -> tuple[Measurements, list[str]] | None:
+    """The outline's, with its warnings about them, if the atoms that were built have led to the same choices."""
+    if outline is None or outline.measured is None or outline.given.model.shape != survey.grid.shape:
         return None
     same = outline.system.filled == survey.system.filled and outline.settings.functional == survey.functional
-    return outline.tuning if same else None
+    return (outline.measured, outline.trial_warnings) if same else None
 
 
 def plan_from(
@@ -158,18 +164,18 @@ def plan_from(
     if purpose == "run":
         check_times(settings, survey.stored.get("input", {}))
     terms_at = comm.on_each(lambda: choose_terms(settings, system, survey.potentials))
-    if settings.average_atoms:
-        check_average_atoms(settings, system.counts, terms_at, system.vacuum)
-    untuned = choose_model(settings, system, survey.own.numbers, survey.potentials, terms_at, survey.grid.shape)
+    model = choose_model(settings, system, survey.own.numbers, survey.potentials, terms_at, survey.grid.shape)
+    potentials = potentials_of(settings, model)
     external = external_potential(comm, settings, system.cell, purpose, survey.stored)
-    untuned = replace(untuned, external=external)
-    model, tuning, moving = untuned, None, purpose == "run"
-    if settings.needs_tuning(moving):
-        tuning = _tuning_of_outline(outline, survey)
-        tuning = tuning or comm.from_root(lambda: _first_tuning(settings, survey, untuned, moving))
-        model = tuning.applied(untuned)
-    timetable = forecast(settings, system, untuned, tuning) if moving else Timetable([Stage(steps=0)])
-    settings = _with_frames_chosen(settings, survey, tuning, timetable)
+    model, first_temperature = replace(model, external=external), (system.facts.velocities_K or 0.0) * KELVIN
+    given = Given(settings, model, potentials, system.lightest * AMU, first_temperature)
+    measured, trial_warnings, moving = None, list[str](), purpose == "run"
+    if settings.needs_measurements(moving):
+        found = _measurements_of_outline(outline, survey)
+        measured, trial_warnings = found or comm.from_root(lambda: _first_measurements(given, survey, moving))
+        model = chosen_model(given, measured, moving)
+    timetable = forecast(given, measured, settings.schedule) if moving else Timetable([Stage(steps=0)])
+    settings = _with_frames_chosen(settings, survey, measured, timetable)
     model = replace(model, planning=choose_planning(settings, model.shape, timetable.last_step))
     mesh = process_mesh(model.shape, ranks, model.decomposition)
     if purpose == "energy":
@@ -178,13 +184,12 @@ def plan_from(
     fitted, smallest = fit_to_memory(settings, model, mesh, room)
     shortage = shortage_message(comm, settings, survey, smallest, ranks, room) if smallest else None
 
-    warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, untuned))
+    warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, given.model))
     warnings += comm.from_root(lambda: list(external.warnings(model.shape))) if external else []
     warnings += dynamics_warnings(settings, system, model) if purpose == "run" else []
-    warnings += time_warnings(settings, system, untuned, tuning, timetable) if moving else []
-    warnings += [tuning.warning] if tuning and tuning.warning and not survey.stored else []
-    warnings += average_atom_warnings(settings, system, tuning) if tuning and tuning.cores else []
-    warnings += resonance_warnings(settings, system, timetable, tuning) if tuning and moving else []
+    warnings += time_warnings(given, measured, timetable) if moving else []
+    warnings += [*trial_warnings, *potentials.warnings(given.model, measured)] if measured else []
+    warnings += resonance_warnings(given, measured, timetable) if measured and moving else []
     warnings += unapplied_keys(settings, command, system.facts.velocities_K is not None, system.copied)
     warnings += _fixed_atom_warnings(comm, settings, survey, purpose) if command != "energy" else []
     if model.transpose == "streamed" and mesh[1] > 1:
@@ -198,7 +203,7 @@ def plan_from(
         whole=survey.whole,
         fingerprint=survey.fingerprint,
         model=fitted,
-        force_error=tuning.grid.force if tuning else survey.grid.error,
+        force_error=measured.grid.force if measured else survey.grid.error,
         ranks=ranks,
         mesh=mesh,
         memory_per_rank=bytes_per_rank(fitted, mesh),
@@ -206,9 +211,10 @@ def plan_from(
         warnings=warnings,
         unused=keys_of_other_commands(settings, command),
         timetable=timetable,
-        tuning=tuning,
+        measured=measured,
+        trial_warnings=trial_warnings,
         sample=survey.sample,
-        untuned_model=untuned,
+        given=given,
         first_version=first_version(survey.stored),
     )
 
@@ -246,7 +252,7 @@ def plan_for_check(comm: Communicator, settings: Settings, ranks: int | None) ->
     try:
         plan = _plan_to_show(comm, settings, ranks, resume=True)
         if (checkpoint := comm.from_root(lambda: newest_checkpoint(folder))) is not None:
-            check_resumable(plan.settings, plan.untuned_model, checkpoint)
+            check_resumable(plan.settings, plan.given.model, checkpoint)
     except InputError as error:
         notes.append(str(error))
     else:

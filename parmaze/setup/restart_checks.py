@@ -17,7 +17,6 @@ from ase.data import atomic_masses
 from parmaze.errors import InputError
 from parmaze.input.parse import LENGTHS, parse_settings
 from parmaze.input.schema import Dynamics, Settings, SystemSettings
-from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import CURRENT, PREVIOUS, Checkpoint, Damaged, read_atoms, read_checkpoint
 from parmaze.io.folder import FINAL, TRAJECTORY
 from parmaze.io.frames import Frames
@@ -70,7 +69,7 @@ def potential_fingerprints(model: Model) -> dict[str, list[float]]:
 def _of_stages(old: Settings, new: Settings, header: dict[str, Any]) -> Iterator[str]:
     """The changes to stages that have begun. The last of them may get another length, unless it has a ramp."""
     start, step = 0, header["step"]
-    made = [stage["steps"] for stage in header.get("course", {}).get("timetable", {}).get("stages", ())]
+    made = [stage["steps"] for stage in (header["course"]["timetable"] or {}).get("stages", ())]
     for number, before in enumerate(old.schedule):
         if number and start >= step:
             return
@@ -78,12 +77,10 @@ def _of_stages(old: Settings, new: Settings, header: dict[str, Any]) -> Iterator
             yield f"{old.labels[number]} has run, and is now missing"
             return
         now, label, end = new.schedule[number], new.labels[number], start + (made[number] if made else before.steps)
-        needs = ENSEMBLES[before.ensemble].needs
         for key in (f.name for f in fields(Dynamics) if f.name not in LENGTHS):
             if not same(getattr(before, key), getattr(now, key)):
                 yield described(label, key, before, now)
-        targets = [getattr(before, key) for key in ("temperature", "pressure") if key in needs]
-        ramps = any(ramp.changes for ramp in (*targets, old.electron_ramps[number]))
+        ramps = old.has_ramp(number)
         key = "duration" if before.duration or now.duration else "steps"
         if not same(getattr(before, key), getattr(now, key)) and (end < step or ramps):
             yield described(label, key, before, now) + (", which would bend its ramp" if ramps else "")

@@ -7,8 +7,9 @@ from parmaze.fft.layout import process_mesh, shape_for_cutoff
 from parmaze.input.schema import Settings
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
+from parmaze.parallel.memory import PROCESS_BYTES, gibibytes
 from parmaze.setup.choose_grid import axis_wave_number, is_sound_cutoff
-from parmaze.setup.memory import PROCESS_BYTES, bytes_per_rank, gibibytes
+from parmaze.setup.memory import bytes_per_rank
 from parmaze.setup.survey import Survey
 from parmaze.setup.system import thinness_hint
 from parmaze.solvers.model import Model

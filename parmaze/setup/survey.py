@@ -8,14 +8,15 @@ from ase import Atoms
 
 from parmaze.input.schema import Settings
 from parmaze.io.checkpoint import Checkpoint
+from parmaze.levels.sample import Sample
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.partition import Partition
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import choose_functional
 from parmaze.setup.choose_grid import GridChoice, choose_grid
 from parmaze.setup.choose_model import read_pseudopotentials
+from parmaze.setup.choose_sample import check_not_too_thin, sample_of
 from parmaze.setup.restart_checks import Start, newest_checkpoint, start_of
-from parmaze.setup.sample import Sample, check_not_too_thin, sample_of
 from parmaze.setup.start import fresh_start, outline_start
 from parmaze.setup.system import LocalAtoms, Supercell, System
 
@@ -59,7 +60,7 @@ def _survey_of(
         system = start.supercell.system(start.filled)
         potentials = read_pseudopotentials(settings, system, known)
         functional, advice = choose_functional(settings, system, start.supercell.atoms, checkpoint)
-        sample = sample_of(start.supercell, system) if settings.needs_tuning(True) else None
+        sample = sample_of(start.supercell, system) if settings.needs_measurements(True) else None
         if sample and not checkpoint:
             check_not_too_thin(settings, system, sample)
         kept = tuple(checkpoint.header["shape"]) if checkpoint else None

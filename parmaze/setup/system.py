@@ -10,10 +10,10 @@ from ase.data import atomic_masses, chemical_symbols
 from ase.formula import Formula
 from ase.units import kB
 
+from parmaze.grid.cell import wigner_seitz_radius
 from parmaze.io.structures.common import check_count
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.parallel.partition import PIECE
-from parmaze.setup.geometry import wigner_seitz_radius
 from parmaze.units import AMU, ANGSTROM, KG_PER_M3
 
 # Tables of standard atomic weights differ by less than this fraction.

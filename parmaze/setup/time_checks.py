@@ -8,11 +8,11 @@ from typing import Any
 from parmaze.errors import InputError
 from parmaze.input.parse import show_section
 from parmaze.input.schema import Settings, Stage
+from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
-from parmaze.setup.system import System
-from parmaze.setup.timetable import Timetable, forecast
-from parmaze.setup.tuning import Tuning
-from parmaze.solvers.model import Model
+from parmaze.levels.given import Given
+from parmaze.levels.measurements import Measurements
+from parmaze.levels.times import forecast
 from parmaze.units import FS
 from parmaze.values.types import Whole
 
@@ -94,25 +94,22 @@ def _of_automatic_step(settings: Settings, number: int, chosen: float, unlimited
         )
 
 
-def time_warnings(
-    settings: Settings, system: System, model: Model, tuning: Tuning | None, timetable: Timetable
-) -> list[str]:
+def time_warnings(given: Given, measured: Measurements | None, timetable: Timetable) -> list[str]:
     """Warnings of the times that the `timetable` does not keep, or keeps only with absurdly short steps."""
-    warnings: list[str] = []
+    settings, warnings = given.settings, list[str]()
     no_limits: dict[str, Any] = {
         "duration": None,
         "thermostat_time": "auto",
         "barostat_time": "auto",
         "friction": "auto",
     }
-    unlimited_stages = tuple(replace(stage, **no_limits) for stage in settings.schedule)
-    unlimited = forecast(replace(settings, stages=unlimited_stages), system, model, tuning).stages
+    unlimited = forecast(given, measured, (replace(stage, **no_limits) for stage in settings.schedule)).stages
     for number, (asked, stage) in enumerate(zip(settings.schedule, timetable.stages, strict=True)):
         if asked.timestep == "auto":
             warnings += _of_automatic_step(settings, number, stage.timestep, unlimited[number].timestep)
         else:
             warnings += _of_given_step(settings, number, stage)
         if "thermostat_time" in ENSEMBLES[stage.ensemble].keys and stage.thermostat_time < _SHORTEST:
-            given = _as_given(settings, number, "thermostat_time")
-            warnings.append(f"{given} is so short that the kinetic energy is drawn anew in every step; {_UNITS}")
+            key = _as_given(settings, number, "thermostat_time")
+            warnings.append(f"{key} is so short that the kinetic energy is drawn anew in every step; {_UNITS}")
     return list(dict.fromkeys(warnings))

@@ -6,19 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 from ase.data import atomic_numbers
 
-from parmaze.atom.validity import validity_warnings
 from parmaze.functionals.advice import element_warning
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.input.schema import Settings
-from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.input.timetable import Timetable
+from parmaze.levels.given import Given
+from parmaze.levels.measurements import Measurements
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import uses_gga
 from parmaze.setup.choose_model import given_of
 from parmaze.setup.system import System
-from parmaze.setup.timetable import Timetable
-from parmaze.setup.trial_run import time_scale
-from parmaze.setup.tuning import Tuning
 from parmaze.solvers.model import Model
 from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
 
@@ -26,8 +24,8 @@ from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
 _LONGEST_FLIGHT, _GOOD_FLIGHT = 0.07, 0.03
 # Cores overlap if they reach beyond this fraction of that radius.
 _LARGEST_CORE = 0.8
-# In the time scale of `trial_run.py`, which is 1/ω for Einstein's frequency ω. The highest frequencies are about 1.7
-# times that.
+# In the time scale of `levels/measurements.py`, which is 1/ω for Einstein's frequency ω. The highest frequencies
+# are about 1.7 times that.
 _RESONANT = 0.9
 # Electron counts at which a principal shell begins to fill.
 _SHELLS = (0, 2, 10, 28, 46, 78)
@@ -106,11 +104,8 @@ def dynamics_warnings(settings: Settings, system: System, model: Model) -> Itera
     kinetic = KINETIC.get(settings.kinetic[0])
     if kinetic and (text := kinetic.dynamics_warning(given_of(settings, system, model.pseudopotentials))):
         yield text
-    temperature = (system.facts.velocities_K or 0.0) * KELVIN
-    for number, (label, stage) in enumerate(zip(settings.labels, settings.schedule, strict=True)):
-        needs = ENSEMBLES[stage.ensemble].needs
-        if stage.temperature and ("temperature" in needs or not (number or temperature)):
-            temperature = max(stage.temperature)
+    ramps = settings.ion_ramps((system.facts.velocities_K or 0.0) * KELVIN)
+    for label, stage, temperature in zip(settings.labels, settings.schedule, map(max, ramps), strict=True):
         if stage.timestep == "auto" or stage.substeps != 1:
             continue
         flight = math.sqrt(3 * temperature / (system.lightest * AMU)) * stage.timestep / system.radius
@@ -121,19 +116,16 @@ def dynamics_warnings(settings: Settings, system: System, model: Model) -> Itera
             )
 
 
-def resonance_warnings(settings: Settings, system: System, timetable: Timetable, tuning: Tuning) -> Iterator[str]:
+def resonance_warnings(given: Given, measured: Measurements, timetable: Timetable) -> Iterator[str]:
     """Solves that come at a quarter of the period of the fastest vibrations pump energy into those."""
-    longest = _RESONANT * time_scale(
-        tuning.frequency, tuning.radius, tuning.temperatures.highest, system.lightest * AMU
+    settings, scale = (
+        given.settings,
+        measured.motion.time_scale(measured.temperatures.highest, measured.radius, given.mass),
     )
+    longest = _RESONANT * scale
     for label, asked, stage in zip(settings.labels, settings.schedule, timetable.stages, strict=True):
         if asked.timestep != "auto" and stage.substeps > 1 and stage.timestep > longest:
             yield (
                 f"{label}.timestep is too long even with substeps, since it resonates with the atoms' motion; "
                 f'use "auto", or at most {0.75 * longest / FS:.2g} fs'
             )
-
-
-def average_atom_warnings(settings: Settings, system: System, tuning: Tuning) -> Iterator[str]:
-    temperatures = settings.electron_temperatures
-    return validity_warnings(tuning.electrons(system.counts), min(temperatures), max(temperatures))

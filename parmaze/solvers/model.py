@@ -1,13 +1,14 @@
 """All that defines a surface and how it is computed, with nothing left to be chosen."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from parmaze.functionals.term_types import Term
 from parmaze.grid.grid import Grid
 from parmaze.ions.ewald import ACCURACY
 from parmaze.numerics.arrays import Array, RealField, Shape
+from parmaze.potentials.filter import filtered
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.solvers.correction import Correction
 from parmaze.solvers.options import Options
@@ -68,3 +69,13 @@ class Model:
     @property
     def terms(self) -> Sequence[Term]:
         return self.terms_at(self.temperature)
+
+    @property
+    def largest_q(self) -> float:
+        """The end of the shortest table of a potential."""
+        return min(potential.largest_q for potential in self.pseudopotentials.values())
+
+    def on_grid(self, shape: Shape, edge: float) -> "Model":
+        """The model on this grid, with its potentials filtered to end at the wave number `edge`, unless that is 0."""
+        potentials = {name: filtered(own, edge) if edge else own for name, own in self.pseudopotentials.items()}
+        return replace(self, shape=shape, pseudopotentials=potentials)

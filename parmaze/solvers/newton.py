@@ -19,12 +19,8 @@ _SEAM = 1e-7
 # As fractions of the norm of x: the longest step, one so short that it keeps x normalised, and the first move along
 # a direction of negative curvature.
 _LONGEST_STEP, _SHORT_STEP, _FIRST_ESCAPE = 0.3, 1e-3, 3e-4
-# Newton's step leaves an error of about this times the square of the RMS residual in Hartree.
+# Newton's step leaves an error of at most about this times the square of the RMS residual in Hartree.
 _NONLINEARITY = 3.0
-# That is a safe bound. This is the usual value, over `Iterate.energy_scale`, and it spares a loose solve an evaluation.
-_LOOSE_NONLINEARITY = 0.08
-# And this value gives the fewest FFTs where part of the density is thin: in vacuum, or between a plasma's cores.
-_UNEVEN_NONLINEARITY = 0.8
 _MOST_HALVINGS = 30
 # In tolerances: the largest residual from which a step may go without an evaluation.
 _FARTHEST_LAST_STEP = 10.0
@@ -33,37 +29,33 @@ _FARTHEST_LAST_STEP = 10.0
 _RISE, _NEARLY_QUADRATIC = 1.2, 1e-4
 
 
-def _nonlinearity(iterate: Iterate) -> float:
-    """The residual that an exact Newton step leaves, over the square of the residual before it."""
-    if not iterate.options.loose:
-        return _NONLINEARITY
-    uneven = iterate.functional.vacuum or iterate.options.extremes
-    return (_UNEVEN_NONLINEARITY if uneven else _LOOSE_NONLINEARITY) / iterate.energy_scale
-
-
 def minimise(iterate: Iterate, goal: float, limit: int | None = None, last_goal: float = 0.0) -> bool:
     """Iterate to the tolerance. Each linear solve aims at the residual `goal`, or as near as one step can get.
 
     With a `last_goal`, a step that will pass the tolerance aims at that residual, and is not evaluated.
     Returns whether the last step was evaluated.
     """
-    variable, escape, before = iterate.functional.variable, _FIRST_ESCAPE, 0.0
-    nonlinearity = _nonlinearity(iterate)
+    variable, escape, before, square = iterate.functional.variable, _FIRST_ESCAPE, 0.0, 0.0
+    aims = iterate.options.aims
+    nonlinearity = aims.nonlinearity / iterate.energy_scale if aims.nonlinearity else _NONLINEARITY
     while not iterate.converged(limit or NEWTON_LIMIT, _PATIENCE):
         last = last_goal > 0 and _will_pass(iterate, before)
         useful = min(0.3, nonlinearity * iterate.rms_potential)  # A finer linear solve would be wasted.
         reduction = min(0.5, last_goal / iterate.residual if last else max(useful, goal / iterate.residual))
-        relax = iterate.options.loose or useful < 1e-2
+        relax = useful < aims.relax_below
         options = {"relax": relax, "escape": escape * variable.mean_density**variable.power}
         if iterate.options.nonconvex and iterate.truncated and iterate.rms_potential > _NEARLY_QUADRATIC:
             options["rise"] = _RISE
         with iterate.grid.workspace as work:
             step, before = work.reciprocal(np.float32), iterate.residual
             solution = iterate.solve_linear(iterate.product, step, reduction, _INNER_LIMIT, **options)
-            if last and solution.reduction <= reduction:
+            # A step leaves a residual in proportion to its square, and the step before has bounded that factor. This
+            # matters at a surface, where a small residual can call for a long step.
+            if last and solution.reduction <= reduction and before * solution.square <= last_goal * square:
                 iterate.step_without_evaluation(step, solution)
                 return False
             taken = _descend(iterate, step, solution.square)
+            square = taken**2 * solution.square
         if not solution.positive:  # As in a trust region: without growth, a saddle is left only slowly.
             escape *= 3 if taken == 1 else taken
     return True
@@ -107,7 +99,7 @@ def _descend(iterate: Iterate, step: ReciprocalField, square: float) -> float:
     return length
 
 
-def correct(iterate: Iterate, reduction: float, limit: int) -> None:
+def correct(iterate: Iterate, reduction: float, limit: int = _INNER_LIMIT) -> None:
     """Take one Newton step without evaluating after it.
 
     The forces come from `functional.density`. Where x is √n that is another field, which follows to first order.

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parmaze.energy.evaluator import BytesPerPoint, Representation
 from parmaze.energy.functional import Functional
-from parmaze.grid.cell import largest_strain
 from parmaze.numerics.arrays import Array
 from parmaze.solvers.conjugate_gradients import linear_solve_bytes
 from parmaze.solvers.first_guess import first_guess
@@ -19,9 +19,6 @@ from parmaze.solvers.options import Options
 from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_bytes
 from parmaze.solvers.predictors.catalogue import make_predictor
 from parmaze.solvers.predictors.predictor import RespondingPredictor
-
-# The preconditioner and the predictor are made anew only when the cell has strained by this much.
-_STALE_STRAIN = 0.05
 
 
 class Solver(ABC):
@@ -93,14 +90,13 @@ class Solver(ABC):
         self.cell = cell
         self._connect()
 
-    def follow_cell(self) -> None:
-        if abs(largest_strain(self.cell, self.grid.cell)) > _STALE_STRAIN:
-            self.retune()
-
     def retune(self) -> None:
         """Make the preconditioner and the predictor anew, for the present cell and terms."""
         self._move_to(self.grid.cell)
         self.predictor.forget()
+
+    def set_tolerance(self, tolerance: float) -> None:
+        self.options = self.iterate.options = replace(self.options, tolerance=tolerance)
 
     def expect_jump(self) -> None:
         """The next density is not a time step from the last one, so the history is dropped and Newton finds it."""
@@ -127,7 +123,11 @@ class Solver(ABC):
             first_guess(iterate, self.density)
         if cold or self._jumped or self.solved < self.first_steps:
             limit = self.options.cold_iterations or max(NEWTON_LIMIT, self.options.max_iterations or 0)
-            minimise(iterate, 0.1 * self.options.tolerance, limit)
+            iterate.options = replace(self.options, tolerance=self.options.aims.first * self.options.tolerance)
+            try:
+                minimise(iterate, 0.1 * iterate.options.tolerance, limit)
+            finally:
+                iterate.options = self.options
             self._jumped = False
         else:
             self.converge()

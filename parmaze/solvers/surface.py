@@ -3,7 +3,7 @@ out.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from parmaze.functionals import thomas_fermi, von_weizsacker
 from parmaze.functionals.hartree import HARTREE
 from parmaze.functionals.ramp import terms_on_ramp
 from parmaze.functionals.term_types import NONLOCAL, Term, is_nonlocal
+from parmaze.grid.cell import largest_strain
 from parmaze.grid.grid import Grid
 from parmaze.ions.ions import Ions, ghost_bytes, ions_bytes, sum_bytes
 from parmaze.numerics.arrays import Array, RealField
@@ -25,14 +26,17 @@ from parmaze.parallel.communicator import Communicator
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.iterate import Collapsed, Diverged, NotConverged
 from parmaze.solvers.model import Model
+from parmaze.solvers.newton import correct
 from parmaze.solvers.options import IterationLog
 from parmaze.solvers.predictors.catalogue import predictor_bytes
 
 # Hartree per electron. Only a solve that lowers the energy by more can have been a collapse.
 _LONG_FALL = 0.02
 _KINETIC, _ALWAYS_COLD = (thomas_fermi.NAME, NONLOCAL, von_weizsacker.NAME), (HARTREE.name, von_weizsacker.NAME)
-# Relative changes of the electrons' temperature: for the entropy, and one that calls for a new preconditioner.
-_WARMER, _STALE_TEMPERATURE = 1e-4, 0.3
+# The relative change of the electrons' temperature from which their entropy is taken.
+_WARMER = 1e-4
+# The preconditioner and the predictor are made anew after this relative change of that temperature, or this strain.
+_STALE_TEMPERATURE, _STALE_STRAIN = 0.3, 0.05
 
 
 class EnergyAndForces(NamedTuple):
@@ -104,7 +108,7 @@ class BornOppenheimerSurface:
             self.ions,
             moved,
             model.vacuum,
-            model.options.loose,
+            model.options.rough_hessian,
             self._external,
             model.free_nyquist,
             model.options.gradient_precision,
@@ -121,8 +125,22 @@ class BornOppenheimerSurface:
             self.temperature, self._on_ramp, self._neighbouring = temperature, on_ramp, []
             self.functional.set_terms(self._terms_at(temperature))
             if abs(temperature - self._tuned_for) > _STALE_TEMPERATURE * self._tuned_for:
-                self._tuned_for = temperature
-                self.solver.retune()
+                self._retune()
+
+    def _retune(self) -> None:
+        self._tuned_for = self.temperature
+        self.solver.retune()
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs beside x and the predictor's fields."""
+        return self.solver.memory() | {"temperature": self._tuned_for}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up a stored `memory`. The preconditioner and the predictor are made for the temperature they had."""
+        self._tuned_for = memory.get("temperature", self.temperature)
+        self.functional.set_terms(self._terms_at(self._tuned_for))
+        self.solver.recall(memory)
+        self.functional.set_terms(self._terms_at(self.temperature))
 
     def forget_density(self, positions: Array, cell: Array) -> None:
         """Go back to these ions after a solve that failed. The next solve starts cold."""
@@ -139,7 +157,8 @@ class BornOppenheimerSurface:
             with self.comm.clock.part("ions"):
                 self.ions.follow_cell()
             self.functional.follow_cell()
-            self.solver.follow_cell()
+            if abs(largest_strain(self.solver.cell, cell)) > _STALE_STRAIN:
+                self._retune()
         with self.comm.clock.part("ions"):
             self.ions.move(positions)
             self.functional.follow_ions()
@@ -159,7 +178,7 @@ class BornOppenheimerSurface:
             if sum(energies.get(name, 0.0) for name in _KINETIC) < floor:
                 raise Diverged("the density collapsed, to a negative kinetic energy")
 
-    def _minimise_somehow(self) -> None:
+    def _minimise_in_either_variable(self) -> None:
         """Solve, and go on in √n if a solve in n stalls, as it does where the density nearly vanishes."""
         try:
             self._minimise()
@@ -178,7 +197,7 @@ class BornOppenheimerSurface:
     def solve_local(self, positions: Array, cell: Array) -> EnergyAndForces:
         self.place_local(positions, cell)
         try:
-            self._minimise_somehow()
+            self._minimise_in_either_variable()
         except NotConverged as error:
             blame = self.model.advice and (isinstance(error, Diverged) or (self._far_off and error.by_itself))
             if not blame:
@@ -189,6 +208,18 @@ class BornOppenheimerSurface:
         iterate = self.solver.iterate
         energy = iterate.energy * self.comm.is_root + self._ewald_energy + sum(self._corrections().values())
         return EnergyAndForces(energy, forces, iterate.residual, iterate.iterations, iterate.inner_iterations)
+
+    def refined_forces(self, reduction: float) -> Array:
+        """This rank's forces after one more Newton step, which cuts the last solve's residual by this factor.
+
+        That moves x, so the predictor must be one that does not start from x.
+        """
+        iterate = self.solver.iterate
+        iterate.log, iterate.wants_strain = None, False
+        iterate.begin()
+        iterate.truncated = True
+        correct(iterate, reduction)
+        return self._forces()
 
     def _forces(self) -> Array:
         with self.comm.clock.part("ions"):

@@ -104,7 +104,7 @@ class _Comparison:
         suited = candidates(elements, vacuum, hot, FunctionalInput(vars(settings.functional)))
         own = [" + ".join(settings.functional.kinetic)] if settings.functional.kinetic else []
         grids = [replace(settings.grid, cutoff=None, shape=survey.grid.shape) for survey in surveys]
-        if settings.average_atoms:  # They exist for semilocal functionals only, and their tuning chooses the grid.
+        if settings.average_atoms:  # They exist for semilocal functionals only, and a trial run chooses the grid.
             suited, grids = ["tfvw", "lkt", "vt84f"], [settings.grid] * len(frames)
         return list(dict.fromkeys(asked or own + suited)), list(zip(frames, grids, strict=True))
 

@@ -72,7 +72,9 @@ def shortened(text: str) -> str:
 
 
 def toml_value(value: object) -> str:
-    """JSON writes numbers, flags, strings and lists as TOML does, except that it leaves the character DEL unescaped."""
+    """JSON writes numbers, flags and strings as TOML does, except that it leaves the character DEL unescaped."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {toml_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")

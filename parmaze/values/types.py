@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase.data import chemical_symbols
 
@@ -35,6 +35,16 @@ class ValueType(ABC):
 
     def refuse(self) -> ValueError:
         return ValueError(f"expected {self.describe()}")
+
+
+class Parameter(NamedTuple):
+    """A key that a functional, an integrator or a force term brings. Those that share a name must give it one kind."""
+
+    name: str
+    kind: ValueType
+    meaning: str
+    default: Any = None
+    """In atomic units."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from ase.build import bulk
 from support.launch import frames, parmaze, thermo
 
 from parmaze import Parmaze
-from parmaze.setup import average_atoms, choose_functional, tuning
+from parmaze.setup import average_atoms, choose_functional
 
 PLASMA = """
 [system]
@@ -99,7 +99,7 @@ def test_a_mixture_has_the_pressure_and_energy_of_path_integrals(plasma, cli):
 def test_a_resume_takes_its_potentials_from_the_checkpoint(plasma, cli, monkeypatch, ranks):
     cli("run", "in.toml", "output.directory=whole")
     cli("run", "in.toml", "dynamics.steps=5")
-    monkeypatch.setattr(tuning, "make_atoms", None)
+    monkeypatch.setattr(average_atoms, "make_atoms", None)
     if ranks:
         parmaze(ranks, "run", "in.toml", "--resume")
     else:
@@ -110,13 +110,13 @@ def test_a_resume_takes_its_potentials_from_the_checkpoint(plasma, cli, monkeypa
 
 @pytest.mark.slow
 def test_a_stage_or_a_ramp_gets_potentials_for_its_state(plasma, cli, monkeypatch):
-    asked = []
+    asked, make_atoms = [], average_atoms.make_atoms
 
     def recording(*arguments):
         asked.append(arguments[-1] * 27.211386)
-        return average_atoms.make_atoms(*arguments)
+        return make_atoms(*arguments)
 
-    monkeypatch.setattr(tuning, "make_atoms", recording)
+    monkeypatch.setattr(average_atoms, "make_atoms", recording)
     Path("in.toml").write_text(
         PLASMA + '[[stages]]\ntemperature = "80 eV"\n[[stages]]\ntemperature = ["85 eV", "115 eV"]\n'
     )

@@ -57,7 +57,9 @@ def simulate(ensemble, field, steps, atoms=20, free=None, **conditions):
     free = np.ones((atoms, 3), bool) if free is None else free
     conditions = {"temperature": 0.5, "thermostat_time": 1.0, "barostat_time": 3.0, "pressure": 1.0} | conditions
     particles = Particles(masses, free, np.arange(atoms))
-    integrator = ENSEMBLES[ensemble](particles, Conditions(noise=Noise(1, 7, atoms), **conditions), field)
+    integrator = ENSEMBLES[ensemble](
+        particles, Conditions(noise=Noise(1, 7, atoms), **conditions), lambda at: field(at.positions, at.cell)
+    )
     positions = np.random.default_rng(5).normal(0, 0.3, (atoms, 3))
     states = [integrator.start(positions, first_velocities(masses, free, 0.5, 1), 2 * np.eye(3))]
     for _ in range(steps):

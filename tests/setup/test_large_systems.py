@@ -74,11 +74,11 @@ def test_an_outline_describes_the_system_that_is_then_built(monkeypatch, system)
 def test_a_large_system_that_fits_is_built_and_tuned_once(sodium, cli, monkeypatch):
     Path("in.toml").write_text(MIXTURE + SODIUM)
     monkeypatch.setattr(start, "_QUICKLY_BUILT", 100)
-    tunings, tune = [], plan.tune
-    monkeypatch.setattr(plan, "tune", lambda *given: tunings.append(tune(*given)) or tunings[-1])
+    trials, measure = [], plan.measure
+    monkeypatch.setattr(plan, "measure", lambda *given: trials.append(measure(*given)) or trials[-1])
     keys = "system.atoms=200", "accuracy.level=fast"
     assert cli.json("run", "in.toml", *keys, "dynamics.steps=1")["atoms"] == 200
-    assert len(tunings) == 1
+    assert len(trials) == 1
     assert cli.json("run", "in.toml", *keys, "dynamics.steps=2", "--resume")["first_step"] == 1
     assert "no atom" in cli("check", "in.toml", "system.atoms=200", "dynamics.fixed={x=[0.0,1e-9]}")
 

@@ -14,8 +14,9 @@ from parmaze.solvers.surface import BornOppenheimerSurface
 TOLERANCE = 2e-5
 
 
-def _with_options(surface, **options):
-    model = replace(surface.model, options=replace(surface.model.options, **options))
+def _with_options(surface, loose=False, **options):
+    base = surface.model.options.loosened() if loose else surface.model.options
+    model = replace(surface.model, options=replace(base, **options))
     return closing(BornOppenheimerSurface(surface.comm, model, surface.grid.cell))
 
 

@@ -9,17 +9,11 @@ from parmaze.solvers.newton import correct, correct_force_density, minimise
 from parmaze.solvers.predictors.time_symmetric import TimeSymmetric
 from parmaze.solvers.solver import Solver
 
-# Extrapolation amplifies what error a density has left. Where a prediction lands within _NEAR
-# tolerances, correcting each density to _POLISH tolerances lets the next prediction pass as it is,
-# which saves more than the correction costs.
-_NEAR, _POLISH, _POLISH_LIMIT = 30.0, 0.05, 8
-# Otherwise the linear solve aims at the tolerance, since its last relaxation gains about threefold more.
-# The forces then want a density within _ENOUGH tolerances, and a `correct_force_density`. That is no help with vacuum.
+# Extrapolation amplifies what error a density has left. Where a prediction lands near, correcting each density to
+# _POLISH tolerances lets the next prediction pass as it is, which saves more than the correction costs.
+_POLISH, _POLISH_LIMIT = 0.05, 8
+# Otherwise the forces want a density within _ENOUGH tolerances, and a `correct_force_density` if that can help.
 _ENOUGH, _ENOUGH_IN_VACUUM = 0.3, 0.1
-# A loose solve aims lower, since a miss would cost it another evaluation.
-_LOOSE_AIM = 0.5
-# Its last step may go without an evaluation. It then aims lower still, since no correction follows.
-_LAST_AIM = 0.3
 
 
 class Newton(Solver):
@@ -30,10 +24,10 @@ class Newton(Solver):
     def converge(self) -> None:
         iterate, tolerance, vacuum = self.iterate, self.options.tolerance, self.functional.vacuum
         iterate.truncated = True  # A predicted density is near its minimum, where cheaper steps serve as well.
-        smooth = iterate.residual < _NEAR * tolerance and not self.options.loose
-        aim = _LOOSE_AIM if self.options.loose else _POLISH if smooth else 1.0
-        last_goal = _LAST_AIM * tolerance if self.options.loose else 0.0
-        if not minimise(iterate, aim * tolerance, self.options.max_iterations, last_goal):
+        aims = self.options.aims
+        smooth = iterate.residual < aims.polish_within * tolerance
+        aim = _POLISH if smooth else aims.linear
+        if not minimise(iterate, aim * tolerance, self.options.max_iterations, aims.unevaluated * tolerance):
             return
         enough = _ENOUGH_IN_VACUUM if vacuum else _ENOUGH
         wanted = (_POLISH if smooth else enough) * tolerance
@@ -42,5 +36,5 @@ class Newton(Solver):
                 correct(iterate, _POLISH, _POLISH_LIMIT)
         elif iterate.residual > wanted:
             correct(iterate, wanted / iterate.residual, _POLISH_LIMIT)
-        elif not (smooth or vacuum or self.options.extremes):
+        elif self.options.like_uniform_gas and not smooth:
             correct_force_density(iterate)

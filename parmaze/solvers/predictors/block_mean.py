@@ -12,7 +12,7 @@ import numpy as np
 
 from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine, multiply
-from parmaze.numerics.arrays import ReciprocalField
+from parmaze.numerics.arrays import Array, RadialField, ReciprocalField
 from parmaze.solvers.predictors.predictor import RespondingPredictor, add_response, flat
 
 # The steps of a block mean. The first blocks are short, since a mean is a far better guess than the first density.
@@ -23,7 +23,8 @@ class BlockMean(RespondingPredictor):
     """The mean of an earlier block of steps, for long steps and loose solves.
 
     A loose solve keeps a part of its guess's error. If the guess is extrapolated, that error follows the velocities,
-    and so acts as a friction. This guess knows nothing of the last few steps, so its error does not.
+    and so acts as a friction. This guess knows nothing of the last few steps, so its error follows only slow motion,
+    such as a flow or a long sound wave. `levels/policy.py` watches for that.
 
     At the end of each block the response is fitted again, so that it follows the matter as that melts or warms.
     """
@@ -34,6 +35,10 @@ class BlockMean(RespondingPredictor):
         """x̄ + Σ u S̄, the part of the guess that stays the same throughout a block."""
         self._sums = [functional.grid.new_reciprocal(np.float32) for _ in range(1 + len(functional.ions.species))]
         """The sums of x and of each S over the present block, divided by its length. At its end they are the means."""
+
+    def connect(self, softness: RadialField, cell: Array, density: float) -> None:
+        super().connect(softness, cell, density)
+        self._response.keep_unfitted()
 
     def predict(self) -> None:
         self._functional.x[...] = self._mean

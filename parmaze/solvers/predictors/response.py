@@ -40,7 +40,7 @@ class Response:
         self.factors: list[Array] = []
         """u for each species. One that is not used is a single field of zeros."""
         self._unfitted: list[Array] = []
-        """The uniform gas's u, without the correction. It stays empty until `fit_to_motion` needs it."""
+        """The uniform gas's u, without the correction. It stays empty unless `keep_unfitted` is called."""
         self.correction = np.zeros((len(functional.ions.species), _SHELLS))
         """What the fits have added to u, at the centre of each shell."""
         self.informed = not used
@@ -51,6 +51,10 @@ class Response:
         self._cell, self._density, self.factors, self._unfitted = cell, density, [], []
         self.factors = self._of_uniform_gas()
         self._add(self.correction)
+
+    def keep_unfitted(self) -> None:
+        """After `connect`: prepare for `fit_to_motion`, while the terms are still those that u was made for."""
+        self._unfitted = self._of_uniform_gas()
 
     def _of_uniform_gas(self) -> list[Array]:
         functional, volume = self._functional, abs(np.linalg.det(self._cell))
@@ -127,7 +131,6 @@ class Response:
         matrix, right, sizes = self._normal_equations(means)
         self.correction += self._change(matrix, right, matrix / (sizes + 1) + _AT_REST * (sizes + 1))
         # A resumed run adds the whole correction at once. So does this, or the two would round u differently.
-        self._unfitted = self._unfitted or self._of_uniform_gas()
         for u, unfitted in zip(self.factors, self._unfitted, strict=True):
             u[...] = unfitted
         self._add(self.correction)

@@ -6,9 +6,9 @@ With hot electrons it is a free energy, and the entropy that the grid lacks is a
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import closing
-from itertools import count
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +16,16 @@ import numpy as np
 from parmaze.errors import RunError
 from parmaze.fft.layout import fastest_shape, inscribed_wave_number
 from parmaze.input.levels import Level
+from parmaze.levels.sample import Sample
 from parmaze.numerics.arrays import Array, Shape
-from parmaze.potentials.filter import filtered
-from parmaze.potentials.pseudopotential import Pseudopotential
-from parmaze.setup.sample import Sample
 from parmaze.solvers.model import Model
 
 # The measured error may use this fraction of the promise. The rest is for other frames, and for the solver.
 _MARGIN = 0.88
 # The correction is taken to miss at least this fraction of itself, as the matter changes.
 _CORRECTION_ERROR = 0.05
-# In 1/(Wigner-Seitz radius): the coarsest grid that is tried, which has 3.6 points between two atoms.
-_COARSEST = 7.0
-_RUNG = 1.03
+# In 1/(Wigner-Seitz radius): the wave number that a simple metal needs. No grid under half of it is tried.
+USUAL_GRID = 13.0
 
 
 class GridError(NamedTuple):
@@ -44,6 +41,7 @@ class GridError(NamedTuple):
     missing_energy: float = 0.0
     missing_pressure: float = 0.0
     missing_entropy: float = 0.0
+    keeps_promise: bool = True
 
 
 class _Results(NamedTuple):
@@ -55,23 +53,15 @@ class _Results(NamedTuple):
     entropies: Array
 
 
-def potentials_with(potentials: Mapping[str, Pseudopotential], edge: float) -> dict[str, Pseudopotential]:
-    return {name: filtered(potential, edge) if edge else potential for name, potential in potentials.items()}
-
-
-def _is_fast(points: int) -> bool:
-    """Whether it is even, and a product of 2, 3, 5 and at most one 7."""
-    return points % 2 == 0 and 2**14 * 3**9 * 5**6 * 7 % points == 0
-
-
-def shapes_between(cell: Array, radius: float, finest: float) -> Iterator[Shape]:
-    """Grids that are fast to transform, from the coarsest up to the wave number `finest`."""
-    rungs = math.ceil(math.log(max(finest * radius / _COARSEST, 1), _RUNG))
-    lengths, shapes = np.linalg.norm(cell, axis=1), set()
-    for q in _COARSEST / radius * _RUNG ** np.arange(rungs):
-        x, y, z = (next(n for n in count(max(math.ceil(q * length / math.pi), 4)) if _is_fast(n)) for length in lengths)
-        shapes.add((x, y, z))
-    yield from (shape for shape in sorted(shapes, key=math.prod) if inscribed_wave_number(cell, shape) < finest)
+def _shapes_from(cell: Array, coarsest: float) -> Iterator[Shape]:
+    """Ever finer grids from the wave number `coarsest`. Their sizes are even, and fast to transform."""
+    lengths = np.linalg.norm(cell, axis=1)
+    points = np.maximum(np.ceil(coarsest * lengths / math.pi - 1e-9), 4).astype(int)
+    while True:
+        while (slow := (points % 2 == 1) | (2**14 * 3**9 * 5**6 * 7 % points > 0)).any():
+            points += slow
+        yield int(points[0]), int(points[1]), int(points[2])
+        points += np.isclose(points / lengths, min(points / lengths))
 
 
 class GridComparison:
@@ -95,12 +85,12 @@ class GridComparison:
         self._frames, self._warm = frames if moving else [*frames, sample.fractions], slice(len(frames))
         self._reference, self._tolerance = reference, tolerance
         self._references: dict[bytes, _Results] = {}
-        self.pressure = 0.0
+        self._pressure = 0.0
         """The reference's, without the ions' kinetic part."""
 
     def _results(self, cell: Array, shape: Shape, edge: float) -> _Results:
-        potentials, rows = potentials_with(self._model.pseudopotentials, edge), []
-        with closing(self._sample.surface(self._model, potentials, cell, shape, self._tolerance)) as surface:
+        rows = []
+        with closing(self._sample.surface(self._model.on_grid(shape, edge), cell, self._tolerance)) as surface:
             surface.wants_stress = True
             for fractions in self._frames:
                 point = surface.solve(fractions @ cell, cell)
@@ -114,10 +104,9 @@ class GridComparison:
         points = np.maximum(np.round(self._sample.edges * shape), 3)
         cell = (points / shape).round(14)[:, None] * self._cell
         if cell.tobytes() not in self._references:
-            end = min(potential.largest_q for potential in self._model.pseudopotentials.values())
-            self._references[cell.tobytes()] = self._results(cell, fastest_shape(cell, self._reference, end), 0.0)
+            self._references[cell.tobytes()] = self._results(cell, self._finest(cell), 0.0)
         exact = self._references[cell.tobytes()]
-        self.pressure = float(exact.pressures[self._warm].mean())
+        self._pressure = float(exact.pressures[self._warm].mean())
         try:
             nx, ny, nz = map(int, points)
             energies, forces, pressures, entropies = map(np.subtract, exact, self._results(cell, (nx, ny, nz), edge))
@@ -126,11 +115,30 @@ class GridComparison:
         # A sample without vacuum stands for only the filled part of the cell.
         pressures *= self._model.options.filled / self._sample.filled
         left = max(np.ptp(pressures), _CORRECTION_ERROR * abs(pressures.mean()))
-        missing = (float(values[self._warm].mean()) for values in (energies, pressures, entropies))
-        return GridError(shape, edge, float(np.sqrt(np.mean(forces[self._warm] ** 2))), float(left), *missing)
+        energy, pressure, entropy = (float(values[self._warm].mean()) for values in (energies, pressures, entropies))
+        force = float(np.sqrt(np.mean(forces[self._warm] ** 2)))
+        return GridError(shape, edge, force, float(left), energy, pressure, entropy)
 
+    def best(self, level: Level, force: float, kinetic: float, given: Shape | None, first: Shape | None) -> GridError:
+        """The first grid that keeps the promise in matter with this RMS force and this kinetic pressure.
 
-def excess(error: GridError, level: Level, force: float, pressure: float) -> float:
-    """The larger of its two errors, over what the level allows in matter with this RMS force and this pressure."""
-    allowed = max(level.pressure, level.relative_pressure * abs(pressure))
-    return max(error.force / (level.force * force), error.pressure / allowed) / _MARGIN
+        It is the `given` one, if any, with or without the filter. None coarser than `first` is tried.
+        """
+
+        def excess(error: GridError) -> float:
+            allowed = max(level.pressure, level.relative_pressure * abs(self._pressure + kinetic))
+            return max(error.force / (level.force * force), error.pressure / allowed) / _MARGIN
+
+        least, start = USUAL_GRID / 2 / self._sample.radius(self._cell), given or first
+        for shape in chain([start] if start else [], _shapes_from(self._cell, least)):
+            if (q := inscribed_wave_number(self._cell, shape)) >= self._reference:
+                return GridError(shape if shape == start else self._finest(self._cell))
+            if shape == start or q > least:
+                best = min((self.error(shape, edge) for edge in (0.0, q)), key=excess)
+                if given or excess(best) <= 1:
+                    return best._replace(keeps_promise=excess(best) <= 1)
+                least = q * min(excess(best) ** 0.05, 1.25)  # No error falls faster than the 20th power of q.
+        raise AssertionError
+
+    def _finest(self, cell: Array) -> Shape:
+        return fastest_shape(cell, self._reference, self._model.largest_q)

@@ -18,7 +18,9 @@ from ase.data import atomic_numbers
 from mpi4py import MPI
 
 from parmaze.errors import RunError
-from parmaze.functionals.term_types import NONLOCAL, Term
+from parmaze.functionals.kinetic import FunctionalInput
+from parmaze.functionals.term_types import NONLOCAL, Semilocal, Term
+from parmaze.functionals.thomas_fermi import thomas_fermi
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -121,6 +123,13 @@ class ForceErrorEstimate:
         self.probes = {
             name: EggBoxProbe(name, potential, terms, radius, method) for name, potential in potentials.items()
         }
+        self._potentials, self._terms, self._radius, self._method = potentials, terms, radius, method
+
+    def without_kinks(self) -> "ForceErrorEstimate":
+        """With Thomas and Fermi's term in place of a kinetic GGA, whose density may have kinks on any grid."""
+        smooth = thomas_fermi(FunctionalInput({}))
+        terms = [smooth if isinstance(term, Semilocal) and not term.sees_core else term for term in self._terms]
+        return ForceErrorEstimate(self._potentials, terms, self._radius, self._method)
 
     def on(self, cell: Array, shape: Sequence[int]) -> float:
         """The largest error in a component of a force."""

@@ -1,0 +1,1 @@
+"""A run's force, as a sum of terms."""

@@ -1,0 +1,98 @@
+"""The energy's balance: what the conserved quantity and the solves' measured work prove, beyond their noise."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from parmaze.numerics.arrays import Array
+
+# The steps of a block, which last about one and a half vibrations. The mean of a block hides their bounded error.
+BLOCK = 16
+# After this many steps a mean is as good as it gets. Older steps then fade.
+WINDOW = 8 * BLOCK
+# The chance that one test takes noise for a finding. A run makes thousands of tests, but most are nearly alike.
+_CHANCE = 1e-4
+_DEVIATIONS = float(-stdtrit(math.inf, _CHANCE))
+# Over √N k_B T, by which the energy fluctuates: the usual change of the conserved quantity in a step at `fast`.
+_USUAL_CHANGE = 0.02
+
+
+def faded(mean: Any, value: Any, age: int) -> Any:
+    """A mean over about the last half of `age` steps, or of the window, with one more value."""
+    return mean + (value - mean) / (1 + min(age, WINDOW) / 2)
+
+
+class Scatter(NamedTuple):
+    """The mean square of the conserved quantity's changes in the last steps. Every run keeps it."""
+
+    square: float = 0.0
+    steps: int = 0
+
+    def including(self, change: float) -> "Scatter":
+        return Scatter(faded(self.square, change**2, self.steps), self.steps + 1)
+
+    def is_unusual(self, change: float) -> bool:
+        return abs(change) > _DEVIATIONS * math.sqrt(self.square)
+
+    def is_jump(self, change: float, exchange: float, temperature: float, atoms: int) -> bool:
+        """Whether a change is far beyond the usual ones, and matters. `exchange` is that of the potential energy."""
+        caution = math.sqrt(max(WINDOW / (self.steps + 1), 1))
+        least = caution * _USUAL_CHANGE * (math.sqrt(atoms) * temperature + abs(exchange))
+        return abs(change) > least and self.is_unusual(change / 2)
+
+
+@cache
+def _student(count: int) -> float:
+    return float(-stdtrit(count - 1, _CHANCE))
+
+
+def _means_and_bounds(values: Array) -> tuple[Array, Array]:
+    """The mean of the last 2, 3, 4, … values, and how far each may be off.
+
+    So a shift while the matter settles widens only the bounds of the stretches that hold it.
+    """
+    counts, newest_first = np.arange(1, len(values) + 1), values[::-1]
+    means, squares = np.cumsum(newest_first) / counts, np.cumsum(newest_first**2) / counts
+    # Neighbouring changes of a random walk's means are correlated, so their sum has 3/2 times the variance.
+    errors = np.sqrt(1.5 * np.maximum(squares - means**2, 0)[1:] / counts[:-1])
+    return means[1:], errors * [_student(count) for count in counts[1:].tolist()]
+
+
+def proven_drift(means: Sequence[float]) -> float:
+    """The least change per step, up or down, that these means of the conserved quantity over blocks prove."""
+    slopes, bounds = _means_and_bounds(np.diff(means))
+    proven = np.append(np.sign(slopes) * np.maximum(np.abs(slopes) - bounds, 0), 0.0)
+    return float(proven[np.argmax(np.abs(proven))]) / BLOCK
+
+
+def proven_kicks(means: Sequence[float], temperature: float) -> float:
+    """The least gain per step from random kicks, which the energy's wandering proves long before its slope does.
+
+    By the fluctuation-dissipation relation, the gain is the variance that the random walk gains, over 2k_BT. Two
+    changes of the means that are two blocks apart differ by the variance of 4/3 blocks, whatever the slope is.
+    """
+    changes = np.diff(means)
+    gains, bounds = _means_and_bounds(0.75 * (changes[2:] - changes[:-2]) ** 2 / (2 * temperature))
+    return float(np.minimum(gains - bounds, _means_and_bounds(changes[2:])[0]).max(initial=0)) / BLOCK
+
+
+def work_bounds(probes: Sequence[Sequence[float]], temperature: float, atoms: int) -> tuple[float, float]:
+    """The least and the most that the solves' work in a step can be, without its sign.
+
+    A probe is the work δF·v h of one step's force error δF, the variance that chance would give that, and the steps
+    since the probe before. Work that adds up to no more than one step's usual error does not count.
+    """
+    work, variance, steps = np.reshape(probes, (-1, 3))[::-1].T
+    work, doubt = np.abs(np.cumsum(steps * work)), _DEVIATIONS * np.sqrt(np.cumsum(steps**2 * variance))
+    least = (work - doubt - _USUAL_CHANGE * math.sqrt(atoms) * temperature) / np.cumsum(steps)
+    return float(least.max(initial=0)), float((work + doubt)[-1] / steps.sum()) if len(steps) else math.inf
+
+
+def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float) -> int:
+    """Probes grow rare, but one that suggests more work than is `allowed` is followed at once by another."""
+    suspect = probes and abs(probes[-1][0]) > max(allowed, _DEVIATIONS / 2 * math.sqrt(probes[-1][1]))
+    return 1 if suspect else min(2 ** (len(probes) // 4), 2 * BLOCK)

@@ -1,0 +1,114 @@
+"""The time step, the substeps and the time constants that follow from the user's keys and the measurements."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parmaze.input.levels import level_named
+from parmaze.input.schema import Output, Stage
+from parmaze.input.timetable import Timetable
+from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.io.trajectory import BYTES_PER_ATOM
+from parmaze.levels.given import Given
+from parmaze.levels.measurements import Measurements, Motion
+from parmaze.solvers.catalogue import SOLVERS
+from parmaze.units import FS
+
+# A substep, over the level's plain step.
+_SUBSTEP = 0.8
+# A substep covers at most this fraction of the distance at which two ions repel each other by k_B T. The rare
+# collisions with eight times that energy then still have a few substeps at their turning point.
+_COLLISION = 0.012
+# More substeps than this would cost more than a solve.
+_MOST_SUBSTEPS = 64
+# The part of a level's drift that the grid may cause. So may the solves, and the rest is for the step itself.
+SHARE = 0.4
+# A and B of `egg_box_heating`, from `scaling/egg_box.py`. They are right to a factor of two.
+_EGG_BOX_A, _EGG_BOX_B = 7.5, 0.92
+# In time scales: the thermostat's time, and that of the barostat and the friction. In aluminium, 150 fs and 1 ps.
+_THERMOSTAT, _BAROSTAT = 6.0, 40.0
+# Frames are at most this many 1/ω apart, so that the velocities keep three quarters of their correlation.
+_FRAME_PHASE = 0.7
+_LARGEST_TRAJECTORY = 5e8
+
+
+def _rounded(time: float) -> float:
+    """To two digits, in fs."""
+    return float(f"{time / FS:.1e}") * FS
+
+
+def allowed_drift(given: Given, measured: Measurements, temperature: float) -> float:
+    """The level's promise, as an energy per atom and time."""
+    spacing = measured.radius * (4 * math.pi / 3) ** (1 / 3)
+    return level_named(measured.level).drift * temperature * math.sqrt(3 * temperature / given.mass) / spacing
+
+
+def egg_box_heating(error: float, spacing: float, temperature: float, mass: float, step: float) -> float:
+    """The energy per time that an atom gains from a grid with this spacing and this RMS force error δF.
+
+    That force depends on where the atom sits between the points, and averages out while the solves sample it finely.
+    But an atom that crosses most of a spacing in a step h gets random kicks, which heat it at the rate
+
+        (3/2) δF² h/m × min(1, A exp(−B/s²))
+
+    The last factor is the share of such atoms, where s is the thermal flight of one step in grid spacings.
+    """
+    flight = step * math.sqrt(3 * temperature / mass) / spacing
+    return 1.5 * error**2 * step / mass * min(1.0, _EGG_BOX_A * math.exp(-_EGG_BOX_B / flight**2))
+
+
+def _longest_step(given: Given, measured: Measurements, temperature: float, scale: float) -> float:
+    """The longest step with substeps. Its error grows as its square, times the part of the force that they leave."""
+    level, grid = level_named(measured.level), measured.grid
+    step = scale * min(level.plain_step / math.sqrt(max(measured.pair.misfit, 1e-9)), level.longest_step)
+    spacing = float(np.max(np.linalg.norm(measured.cell, axis=1) / grid.shape))
+    allowed = SHARE * allowed_drift(given, measured, temperature)
+    # A grid on which the solve failed has an infinite error. No step would do there.
+    while math.inf > egg_box_heating(grid.force, spacing, temperature, given.mass, step) > allowed:
+        step *= 0.99
+    return step
+
+
+def chosen_times(
+    given: Given, measured: Measurements, motion: Motion, stage: Stage, temperature: float, shortening: float = 1.0
+) -> Stage:
+    """The stage with a number for each key that is "auto". `shortening` multiplies an automatic step and substep."""
+    scale, integrator = motion.time_scale(temperature, measured.radius, given.mass), ENSEMBLES[stage.ensemble]
+    plain = shortening * level_named(measured.level).plain_step * scale
+    longest = shortening * _longest_step(given, measured, temperature, scale)
+    collision = _COLLISION * min(given.valences) ** 2 / temperature / math.sqrt(3 * temperature / given.mass)
+    substep, substeps, timestep = min(_SUBSTEP * plain, shortening * collision), stage.substeps, stage.timestep
+    if substeps == "auto" and (longest <= plain or SOLVERS[given.settings.solver.method].shadow_energy):
+        substeps = 1
+    if timestep == "auto":
+        limits = [getattr(stage, key) / 4 for key in integrator.times if getattr(stage, key) != "auto"]
+        if "friction" in integrator.needs and stage.friction not in ("auto", 0):
+            limits.append(1 / stage.friction)
+        free = longest if substeps == "auto" else max(min(longest, substeps * substep), substep / _SUBSTEP)
+        timestep = min([_rounded(free), *limits])
+        if stage.duration:
+            timestep = stage.duration / max(math.ceil(stage.duration / timestep - 1e-9), 1)
+    if substeps == "auto":
+        substeps = 1 if timestep <= substep / _SUBSTEP else min(math.ceil(timestep / substep), _MOST_SUBSTEPS)
+    quick, slow = (_rounded(max(scales * scale, 5 * timestep)) for scales in (_THERMOSTAT, _BAROSTAT))
+    defaults = {"thermostat_time": quick, "barostat_time": slow, "friction": 1 / slow}
+    times: dict[str, Any] = {key: value for key, value in defaults.items() if getattr(stage, key) == "auto"}
+    return replace(stage, timestep=timestep, substeps=substeps, **times)
+
+
+def forecast(given: Given, measured: Measurements | None, stages: Iterable[Stage]) -> Timetable:
+    """The timetable of these stages at step 0."""
+    if measured is None:
+        return Timetable(list(stages))
+    asked = ((stage, given.temperatures(index).highest) for index, stage in enumerate(stages))
+    return Timetable([chosen_times(given, measured, measured.motion, *pair) for pair in asked])
+
+
+def steps_between_frames(timetable: Timetable, atoms: int, measured: Measurements | None) -> int:
+    """As many as still resolve the vibrations, or more if the trajectory would be too large."""
+    phase = max(stage.timestep for stage in timetable.stages) * (measured.motion.frequency if measured else 0.0)
+    resolving = math.floor(min(_FRAME_PHASE / (phase or 1e-300), Output().trajectory_every))
+    return max(resolving, math.ceil(BYTES_PER_ATOM * atoms * timetable.last_step / _LARGEST_TRAJECTORY), 1)

@@ -1,0 +1,93 @@
+"""All that a run carries from one step to the next. It is a value, so a step that fails leaves it as it was."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parmaze.input.timetable import Timetable
+from parmaze.integrators.state import State
+from parmaze.levels.balance import Scatter
+from parmaze.levels.measure import Request
+from parmaze.levels.measurements import Measurements, Temperatures
+from parmaze.levels.policy import Watch
+from parmaze.md.mean_cell import MeanCell
+from parmaze.numerics.arrays import Array
+from parmaze.parallel.communicator import Communicator
+
+
+class Held(NamedTuple):
+    """Which of this rank's atoms a stage's region holds, and the velocities that they had."""
+
+    atoms: Array
+    velocities: Array
+
+
+class Recent(NamedTuple):
+    """A run's own means over the `age` steps since its stage began or it was last measured, by `balance.faded`."""
+
+    age: int = 0
+    cell: Any = 0.0
+    swing: float = 0.0
+    """The square of the cell's strain from that mean."""
+    temperature: float = 0.0
+    motion: Any = 0.0
+    """This rank's part of the `motion_sums`."""
+    block: tuple[float, ...] = ()
+    """The conserved quantity at each step of the present block."""
+    redone: int = 0
+    """How many of those steps jumped."""
+    since_probe: int = 0
+
+
+@dataclass(frozen=True)
+class Course:
+    """A run at one step."""
+
+    state: State
+    timetable: Timetable
+    measured: Measurements | None
+    """None in a run with no automatic choice."""
+    digest: int | None = None
+    """That of the thermostat's `Noise`."""
+    conserved: float = 0.0
+    """Only steps change it. So it allows for all work from outside, and runs on through all stages."""
+    held: Held | None = None
+    mean_cell: MeanCell = MeanCell()  # noqa: RUF009
+    scatter: Scatter = Scatter()  # noqa: RUF009
+    watch: Watch = Watch()  # noqa: RUF009
+    recent: Recent = Recent()  # noqa: RUF009
+    said: tuple[str, ...] = ()
+    """The kinds of warning that the run has given."""
+    redone: int = 0
+
+    @property
+    def is_last(self) -> bool:
+        return self.state.step == self.timetable.last_step
+
+    def memory(self, comm: Communicator) -> tuple[dict[str, Any], dict[str, Array]]:
+        """For a checkpoint: entries of its header, and arrays with a row for each atom. Collective."""
+        motion = comm.sum_in_place(np.array(self.recent.motion, ndmin=2))
+        facts = {name: getattr(self, name) for name in ("digest", "conserved", "scatter", "said", "redone")}
+        facts |= {"timetable": self.timetable.memory(), "measured": self.measured and self.measured.as_json()}
+        recent = self.recent._replace(cell=np.array(self.recent.cell).tolist(), motion=motion.tolist())
+        facts |= {"recent": recent._asdict(), "watch": self.watch._asdict(), "mean_cell": self.mean_cell.as_rows()}
+        if self.held is None:
+            return facts, {}
+        return facts, {"ions/held": self.held.atoms.view(np.uint8), "ions/parked": self.held.velocities}
+
+    def recalled(self, facts: dict[str, Any], arrays: dict[str, Array], comm: Communicator) -> "Course":
+        """This state, timetable and measurements, with all else from a stored `memory`."""
+        recent, watch = Recent(**facts["recent"]), Watch(**facts["watch"])
+        if watch.failed:
+            level, cell, temperatures, *_ = watch.failed
+            watch = watch._replace(failed=Request(level, cell, Temperatures(*temperatures)))
+        return replace(
+            self,
+            **{name: facts[name] for name in ("digest", "conserved", "said", "redone")},
+            held=Held(arrays["ions/held"] > 0, arrays["ions/parked"]) if "ions/held" in arrays else None,
+            mean_cell=MeanCell.from_rows(facts["mean_cell"]),
+            scatter=Scatter(*facts["scatter"]),
+            watch=watch,
+            recent=recent._replace(cell=np.array(recent.cell), motion=np.array(recent.motion) * comm.is_root),
+        )

@@ -1,0 +1,61 @@
+"""Finds the cause of a jump of the conserved quantity that shorter steps have not cured."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from parmaze.errors import RunError
+from parmaze.integrators.state import Configuration, ForceField, State
+from parmaze.levels.model import TIGHT
+from parmaze.md.course import Course
+from parmaze.md.engine import Engine
+from parmaze.setup.choose_functional import has_kernel
+from parmaze.setup.plan import Plan
+
+# A step that jumps is made again in this many parts, which cuts the integrator's error sixteenfold.
+PARTS = 4
+
+
+def _unexplained(engine: Engine, field: ForceField, start: Configuration, end: Configuration) -> float:
+    """The change of a term's energy, less what its forces, stress and power explain by the trapezoid rule."""
+    stretch = np.linalg.solve(start.cell, end.cell)
+    shifts, volume, rest = end.positions - start.positions @ stretch, abs(np.linalg.det(start.cell)), 0.0
+    for sign, at in ((-1, start), (1, end)):
+        engine.surface.solver.expect_jump()
+        found = field(at)
+        by_strain = 0.0 if found.stress is None else volume * np.vdot(found.stress, stretch - np.eye(3))
+        explained = by_strain - np.vdot(found.forces, shifts) + found.power * (end.time - start.time)
+        rest += sign * found.potential - explained / 2
+    return abs(engine.surface.comm.sum(float(rest))[0])
+
+
+def cause_of_jump(
+    plan: Plan, engine: Engine, course: Course, after: State, jump: float, is_cured: Callable[[State, float], bool]
+) -> str:
+    """The cause, and what to set. `after` is where the step from `course` ended. It leaves any density. Collective."""
+    settings, start, solver = plan.settings, course.state.configuration, engine.surface.solver
+    kinetic, label = " + ".join(settings.kinetic), settings.labels[course.timetable.index]
+    strained = start._replace(positions=start.positions @ np.linalg.solve(start.cell, after.cell), cell=after.cell)
+    with suppress(RunError):
+        if engine.integrator.needs_stress and _unexplained(engine, engine.electrons, start, strained) > abs(jump) / 2:
+            if settings.functional.kernel != "smooth" and has_kernel(settings):
+                return (
+                    f'{kinetic}\'s stress has a spike where a wave vector is at 2k_F; set functional.kernel = "smooth"'
+                )
+            return f"the stress is not smooth over a step's strain; lengthen {label}.barostat_time"
+    for (_, entry), term in engine.terms.items():
+        if _unexplained(engine, term, start, after.configuration) > abs(jump) / 2:
+            return f"the {entry.kind} of {label}.forces is too stiff for the step, or its force does not fit its energy"
+    if (tolerance := solver.options.tolerance) > TIGHT and not engine.loose:
+        solver.set_tolerance(TIGHT)
+        try:
+            with suppress(RunError):
+                if is_cured(*engine.advance(course, PARTS)):
+                    return "the solves are too loose; lower solver.tolerance"
+        finally:
+            solver.set_tolerance(tolerance)
+    with suppress(RunError):
+        if abs(engine.advance(course, PARTS**2)[1]) < abs(jump) / PARTS:
+            return f"the atoms move too far in a step; shorten {label}.timestep"
+    return f"the density has gone over to another minimum of {kinetic}; a functional such as lkt has only one"
