@@ -15,7 +15,10 @@ from ase.calculators.calculator import all_changes
 from mpi4py import MPI
 
 from parmaze.errors import InputError, RunError
+from parmaze.functionals.catalogue import KINETIC
+from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.input.load import load_settings
+from parmaze.input.schema import Settings
 from parmaze.io.blocks import whole_on_all
 from parmaze.io.density import write_density
 from parmaze.io.field import resampled
@@ -25,8 +28,8 @@ from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.threads import single_threaded
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import is_strained, strain_warnings
-from parmaze.setup.plan import plan_from
-from parmaze.setup.survey import make_survey
+from parmaze.setup.plan import Plan, plan_from
+from parmaze.setup.survey import Survey, make_survey
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.tasks.given_density import (
     GivenDensity,
@@ -66,7 +69,7 @@ class Parmaze(SurfaceCalculator):
         grid: Likewise. For a cell that changes, give a `shape`, so that the energy has no steps.
         solver: Likewise.
         accuracy: Likewise. The level makes its choices at the first call, and again for other atoms or a cell of
-            another size.
+            another size. It keeps the kinetic functional of the first call, so that all energies can be subtracted.
         external_potential: A potential on the electrons, in Hartree: a cube file, an array over the cell, or a function
             of positions in Å. It belongs to the cell of the first call.
         comm: The ranks that share the calculation. By default, all of them.
@@ -88,6 +91,8 @@ class Parmaze(SurfaceCalculator):
         self._external: Any = None
         self._external_cell: Array | None = None
         self._last: Atoms | None = None
+        self._chosen: dict[str, Any] = {}
+        """The keys of [functional] that the level chose at the first call."""
         super().__init__(None)
         sections = {"pseudopotentials": pseudopotentials, "functional": functional, "grid": grid, "solver": solver}
         self.set(**sections, accuracy=accuracy, external_potential=external_potential)
@@ -104,6 +109,7 @@ class Parmaze(SurfaceCalculator):
             self._settings, self._hot = settings, settings.hot_electrons
             self._external = external
             self._external_cell = None if _EXTERNAL in sections else self._external_cell
+            self._chosen = {} if "functional" in sections else self._chosen
             self._potentials: dict[str, Pseudopotential] = {}
             self._warned: set[str] = set()
             self.parameters.update(
@@ -143,24 +149,43 @@ class Parmaze(SurfaceCalculator):
         unconstrained.set_constraint()
         return unconstrained
 
+    def _with_chosen_functional(self) -> Settings:
+        return replace(self._settings, functional=replace(self._settings.functional, **self._chosen))
+
+    def _keep_functional(self, plan: Plan) -> None:
+        if self._settings.accuracy.level and self._settings.functional.kinetic is None:
+            self._chosen = {key: getattr(plan.settings.functional, key) for key in ("kinetic", "hc_gradient")}
+
+    def _check_chosen_functional(self, survey: Survey) -> None:
+        if self._chosen and survey.system.vacuum:
+            (kept,), given = self._chosen["kinetic"], FunctionalInput(vars(survey.functional), vacuum=True)
+            if not KINETIC[kept].survives_vacuum(given):
+                raise InputError(
+                    f"the level chose {kept} for this calculator's first atoms. These have vacuum, where it has no "
+                    "minimum, and another functional's energy could not be subtracted from those so far; make the "
+                    'calculator with functional={"kinetic": "ext-wt"}, which serves both'
+                )
+
     def _surface_for(self, atoms: Atoms) -> BornOppenheimerSurface:
         """The surface for these atoms. Without a level, its grid is the one that a new calculator would choose, so
         results never depend on earlier calls.
         """
-        comm, settings = self._comm, self._settings
+        comm, settings = self._comm, self._with_chosen_functional()
         survey = make_survey(comm, settings, self._checked(atoms), known=self._potentials)
+        self._check_chosen_functional(survey)
         self._potentials = survey.potentials | self._potentials
         self._warn_once(survey.warnings)
         if self._last is not None and is_strained(settings, self._last, atoms):
             self._warn_once(strain_warnings(replace(settings, functional=survey.functional)))
         self._last = atoms
         own_volume = survey.system.volume if settings.average_atoms else None  # They belong to one density.
-        key = atoms.numbers.tobytes(), survey.grid.shape, survey.system.vacuum, survey.functional, own_volume
+        key = atoms.numbers.tobytes(), survey.grid.shape, survey.system.vacuum, own_volume
         if self._surface is None or key != self._key:
             self.close()
             plan = plan_from(comm, settings, survey, "calculator").require_memory()
             self._warn_once(plan.warnings)
             self._surface, self._key = BornOppenheimerSurface(comm, plan.model, plan.cell), key
+            self._keep_functional(plan)
         return self._surface
 
     def calculate(
@@ -211,7 +236,8 @@ class Parmaze(SurfaceCalculator):
                 given = read_density(comm, Path(density))
             else:
                 given = GivenDensity(comm, lambda: density_from_array(density))
-            plan = plan_for(comm, self._settings, given, self._checked(atoms), "calculator")
+            plan = plan_for(comm, self._with_chosen_functional(), given, self._checked(atoms), "calculator")
+            self._keep_functional(plan)
             self._warn_once(plan.warnings)
             with closing(BornOppenheimerSurface(comm, plan.model, plan.cell)) as surface:
                 found, grid = evaluate(surface, plan, given, Observer().warn), surface.grid

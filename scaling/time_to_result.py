@@ -1,7 +1,7 @@
 """The cases of `everyday.py` that measure simulated time per second, at the accuracy level `fast`.
 
-An earlier revision runs each with `cutoff = "auto"` at a step that a user would choose. The peers get the grid that the
-level chose, and the longest step of plain velocity Verlet that the level allows.
+A revision that has no levels runs each with `cutoff = "auto"`, at a step that a user would choose. The peers get the
+grid that the level chose, and the longest step of plain velocity Verlet that the level allows.
 """
 
 import argparse
@@ -23,6 +23,7 @@ class Target(NamedTuple):
     case: Case
     """Its shape only serves to prepare the atoms, and its stride is the number of the revision's steps."""
     gain: float
+    """The one that is aimed at, over a revision that has no levels."""
     steps: int
     """Of a run at `fast`."""
 
@@ -99,10 +100,11 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
     """The versions run in turn for some rounds, and each is given its median round."""
     case, gain, steps = TARGETS[name]
     structure, inputs = prepared(case, options.output), {}
+    without_levels = [code for code, tree in trees.items() if not (tree / "parmaze/input/levels.py").exists()]
     for code in trees:
         sections = {"system": {"structure": structure}, "pseudopotentials": potentials_of(case)}
         sections |= {"functional": case.functional, "output": {"checkpoint_every": 0}}
-        if code == "parmaze":
+        if code not in without_levels:
             sections |= {
                 "accuracy": {"level": "fast"},
                 "dynamics": case.dynamics | {"timestep": "auto", "steps": steps},
@@ -123,6 +125,6 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
         row["ns_per_day"] = 0.0864 * row["step_fs"] / row["seconds"]
         row |= {
             "ratio": rows[0]["ns_per_day"] / row["ns_per_day"],
-            "target": gain if row["code"] == options.revision else "",
+            "target": gain if row["code"] in without_levels else "",
         }
     return [dict.fromkeys(SHOWN, "") | row for row in rows]

@@ -91,13 +91,13 @@ def _add_from_frames(results: Results, segment: Segment, frames: Frames, species
     mobility = Mobility(frames, results.numbers["rdf"]["first_peak_A"] or spacing_of(frames))
     add_bond_order(results, frames, mobility, choices.axis)
     window = min(_WINDOW, _FLIGHTS * flight_time(frames, results.numbers["temperature_K"]))
-    first, lags = even_frames(results, frames, species, choices.window, window)
-    if not (lags and add_transport(results, frames, species, mobility, first, lags, choices.window is None)):
+    even, lags = even_frames(results, frames, species, choices.window, window)
+    if not (even and add_transport(results, frames, species, mobility, even, lags, choices.window is None)):
         return
     if segment.summary.get("vacuum"):
         results.notes.append("No F(k,t) or speed of sound: the cell has vacuum.")
     else:
-        add_dynamic_structure(results, frames, bool(mobility.free.all()), first, lags)
+        add_dynamic_structure(results, frames, bool(mobility.free.all()), even.first, lags)
 
 
 def _species(segment: Segment, frames: Frames | None) -> Species:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy import fft
 
+from parmaze.analysis.even_times import EvenTimes
 from parmaze.analysis.results import Results
 from parmaze.analysis.scales import spacing_of
 from parmaze.analysis.statistics import jackknife, lagged_products
@@ -94,15 +95,18 @@ def _add_sound(results: Results, k: float, rho: Array, current: Array, spacing: 
 
 
 def add_dynamic_structure(results: Results, frames: Frames, all_free: bool, first: int, lags: int) -> None:
-    """From frame `first` on, the frames are evenly spaced."""
+    """It uses the frames from `first` on."""
     chosen = range(max(first, len(frames) - _MOST_ATOM_FRAMES // frames.atoms), len(frames))
     if len(chosen) < 4 * lags:
         return results.refuse(_KEY, "No F(k,t) or speed of sound: for so many atoms they need a shorter --window.")
-    cell, spacing = frames.cells[first:].mean(axis=0), frames.times[-1] - frames.times[-2]
+    even = EvenTimes(frames.times, chosen.start)
+    cell, spacing = frames.cells[first:].mean(axis=0), even.spacing
     liquid = results.numbers.get("phase") == "liquid"
     shells = _shells(cell, results.numbers["structure_factor"]["peak_per_A"] if liquid else None)
     sizes = np.cumsum([len(shell) for shell in shells])[:-1]
-    rho, mass, current = (np.split(modes, sizes, axis=1) for modes in _modes(frames, chosen, np.vstack(shells)))
+    rho, mass, current = (
+        np.split(even.of(modes), sizes, axis=1) for modes in _modes(frames, chosen, np.vstack(shells))
+    )
     k = [2 * math.pi * float(np.linalg.norm(shell @ np.linalg.inv(cell).T, axis=1).mean()) for shell in shells]
     scattering, dynamic = {"time_fs": spacing * np.arange(lags + 1)}, {}
     for number, modes in zip(k, rho, strict=True):

@@ -13,6 +13,7 @@ earliest lags at which that one has settled.
 
 import numpy as np
 
+from parmaze.analysis.even_times import EvenTimes
 from parmaze.analysis.mobility import Mobility
 from parmaze.analysis.results import Results
 from parmaze.analysis.species import Species
@@ -24,8 +25,10 @@ _BLOCKS, _VALUES_AT_ONCE = 10, 2**22
 _SETTLED = 0.1
 
 
-def add_mutual_diffusion(results: Results, frames: Frames, species: Species, mobility: Mobility, first: int) -> None:
-    """It follows the components' own D, from the evenly spaced frames that begin at `first`.
+def add_mutual_diffusion(
+    results: Results, frames: Frames, species: Species, mobility: Mobility, even: EvenTimes
+) -> None:
+    """It follows the components' own D.
 
     The components are two elements, each with all its isotopes, or else two isotopes of the only element.
     """
@@ -51,10 +54,10 @@ def add_mutual_diffusion(results: Results, frames: Frames, species: Species, mob
     lag = int(lags[np.flatnonzero(np.abs(slopes / slopes[-1] - 1) > _SETTLED).max(initial=-1) + 1])
 
     weights, count = (others * [1, -1])[kinds], max(1, _VALUES_AT_ONCE // (3 * frames.atoms))
-    pieces = [slice(start, start + count) for start in range(first, len(frames), count)]
+    pieces = [slice(start, start + count) for start in range(even.first, len(frames), count)]
     path = np.concatenate([weights @ frames.read("position", piece) for piece in pieces])
-    cells = frames.cells[first:]
-    path = (path[:, None] @ np.linalg.solve(cells, cells.mean(axis=0, keepdims=True)))[:, 0]
+    cells = frames.cells[even.first :]
+    path = even.of((path[:, None] @ np.linalg.solve(cells, cells.mean(axis=0, keepdims=True)))[:, 0])
     far, near = (np.sum((path[step:] - path[:-step]) ** 2, axis=1) for step in (2 * lag, lag))
     growth = far - (near[:-lag] + near[lag:]) / 2
     scale = darken.sum() / (frames.atoms * others.prod() * (curve[2 * lag] - curve[lag]))

@@ -85,12 +85,6 @@ class Segment:
     def rows(self, chosen: slice | Array) -> "Segment":
         return replace(self, columns={name: column[chosen] for name, column in self.columns.items()})
 
-    def evenly_spaced(self) -> "Segment":
-        """Its rows since the time step last changed."""
-        spacings = np.diff(self.times)
-        changes = np.flatnonzero(~np.isclose(spacings, spacings[-1:], rtol=1e-6))
-        return self.rows(slice(changes[-1] + 1 if len(changes) else 0, None))
-
     def having(self, *names: str) -> "Segment | None":
         """Its longest unbroken stretch with these columns, which a resume may have added or dropped."""
         if not all(name in self.columns for name in names):

@@ -11,12 +11,14 @@ then stand in for the blocks, each over the whole run. Fixed coordinates are lef
 centre of mass is taken out.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from parmaze.analysis.dynamic_structure import spectrum
+from parmaze.analysis.even_times import EvenTimes
 from parmaze.analysis.mobility import Mobility
 from parmaze.analysis.mutual_diffusion import add_mutual_diffusion
 from parmaze.analysis.results import Results
@@ -48,7 +50,7 @@ def _squared_displacements(positions: Array, lags: int) -> Array:
 
 
 def _block_curves(
-    frames: Frames, species: Species, block: slice, lags: int, mobility: Mobility, parts: int = 1
+    frames: Frames, even: EvenTimes, species: Species, block: slice, lags: int, mobility: Mobility, parts: int = 1
 ) -> Array:
     """curves[part, 0 for v·v, 1 for m v·v or 2 for the MSD, species, lag], summed over each species' atoms.
 
@@ -63,13 +65,18 @@ def _block_curves(
     count = max(1, _VALUES_AT_ONCE // (3 * length))
     groups = [slice(start, start + count) for start in range(0, frames.atoms, count)]
     # Taken to the mean cell, so that a barostat's breathing is no displacement.
-    to_mean_cell = np.linalg.solve(frames.cells[block], frames.cells[block].mean(axis=0, keepdims=True))
+    cells = even.values(frames.cells.__getitem__, block)
+    to_mean_cell = np.linalg.solve(cells, cells.mean(axis=0, keepdims=True))
+
+    def read(quantity: str, atoms: slice) -> Array:
+        return even.values(partial(frames.read, quantity, atoms=atoms), block)
+
     curves = np.zeros((3, len(species.names) * parts, lags + 1))
     for quantity in ("velocity", "position"):
-        moment = sum(frames.masses[atoms] @ frames.read(quantity, block, atoms) for atoms in groups)
+        moment = sum(frames.masses[atoms] @ read(quantity, atoms) for atoms in groups)
         centre = mobility.drifts * moment / frames.masses.sum()
         for atoms in groups:
-            values = frames.read(quantity, block, atoms) - centre[:, None]
+            values = read(quantity, atoms) - centre[:, None]
             to_species = np.eye(curves.shape[1])[columns[atoms]]
             if quantity == "velocity":
                 products = lagged_products(values * mobility.free[atoms], lags)
@@ -143,14 +150,13 @@ def _add_velocity_tables(results: Results, species: Species, t: Array, vacf: Arr
 
 def even_frames(
     results: Results, frames: Frames, species: Species, asked: float | None, default: float
-) -> tuple[int, int]:
-    """The first of the evenly spaced frames, and the lags in the window. No lags if there are too few."""
-    spacings = np.diff(frames.times)
-    changes = np.flatnonzero(~np.isclose(spacings, spacings[-1:], rtol=1e-6))
-    first = int(changes[-1]) + 1 if len(changes) else 0
+) -> tuple[EvenTimes | None, int]:
+    """The times for correlations, and the lags in the window. No times if there are too few frames."""
+    strides = np.diff([facts.step for facts in frames.facts])
+    first = int(np.flatnonzero(strides != strides[-1:]).max(initial=-1)) + 1
     if first:
         results.notes.append(
-            f"The spacing of frames changes, so time correlations start at {frames.times[first]:g} fs."
+            f"output.trajectory_every changes, so time correlations start at {frames.times[first]:g} fs."
         )
     longest = (len(frames) - first) // (2 * _LEAST_BLOCKS)
     if longest < _LEAST_LAGS or frames.atoms < 2:
@@ -159,13 +165,14 @@ def even_frames(
             f"of sound or diffusion coefficient for {' or '.join(species.names)}: they need "
             f"{2 * _LEAST_BLOCKS * _LEAST_LAGS} frames of several atoms, and it has {len(frames) - first}."
         )
-        return first, 0
-    lags = max(round((asked or default) / spacings[-1]), _LEAST_LAGS)
+        return None, 0
+    even = EvenTimes(frames.times, first)
+    lags = max(round((asked or default) / even.spacing), _LEAST_LAGS)
     if asked and lags > longest:
-        results.notes.append(f"The run is too short for that --window, so it is {longest * spacings[-1]:g} fs.")
-    elif asked and round(asked / spacings[-1]) < _LEAST_LAGS:
-        results.notes.append(f"That --window holds under {_LEAST_LAGS} frames, so it is {lags * spacings[-1]:g} fs.")
-    return first, min(lags, longest)
+        results.notes.append(f"The run is too short for that --window, so it is {longest * even.spacing:g} fs.")
+    elif asked and round(asked / even.spacing) < _LEAST_LAGS:
+        results.notes.append(f"That --window holds under {_LEAST_LAGS} frames, so it is {lags * even.spacing:g} fs.")
+    return even, min(lags, longest)
 
 
 def _add_diffusion(results: Results, species: Species, mobility: Mobility, t: Array, sums: Array) -> None:
@@ -200,17 +207,17 @@ def _still_ballistic(sums: Array) -> bool:
 
 
 def _curves_in_window(
-    frames: Frames, species: Species, mobility: Mobility, first: int, lags: int, may_widen: bool
+    frames: Frames, species: Species, mobility: Mobility, even: EvenTimes, lags: int, may_widen: bool
 ) -> Array:
     """Those of `_block_curves`, with a row for each block of time, or for each group of atoms."""
-    count = len(frames) - first
+    count = even.count
     longest = count // (2 * _LEAST_BLOCKS)
     while True:
         blocks = int(np.clip(count // (4 * lags), _LEAST_BLOCKS, _MOST_BLOCKS))
         length = count // blocks
         starts = range(len(frames) - blocks * length, len(frames), length)
         sums = np.vstack(
-            [_block_curves(frames, species, slice(start, start + length), lags, mobility) for start in starts]
+            [_block_curves(frames, even, species, slice(start, start + length), lags, mobility) for start in starts]
         )
         if not (may_widen and _still_ballistic(sums)):
             return sums
@@ -220,14 +227,14 @@ def _curves_in_window(
     groups = min(_MOST_BLOCKS, species.sizes.min())
     while _still_ballistic(sums) and lags < count // 2 and groups >= _LEAST_BLOCKS and mobility.free.all():
         lags = min(2 * lags, count // 2)
-        sums = _block_curves(frames, species, slice(first, len(frames)), lags, mobility, groups)
+        sums = _block_curves(frames, even, species, even.whole, lags, mobility, groups)
     return sums
 
 
 def add_transport(
-    results: Results, frames: Frames, species: Species, mobility: Mobility, first: int, lags: int, may_widen: bool
+    results: Results, frames: Frames, species: Species, mobility: Mobility, even: EvenTimes, lags: int, may_widen: bool
 ) -> bool:
-    """From frame `first` on, the frames are evenly spaced. Returns whether any atom moves.
+    """Returns whether any atom moves.
 
     With `may_widen`, the window grows until the atoms have forgotten their velocities, which takes long in a gas.
     """
@@ -239,10 +246,10 @@ def add_transport(
         results.notes.append(f"{np.sum(axes == 0)} fixed atoms are left out of the VACF, the MSD and D.")
     if partly := np.sum((axes > 0) & (axes < 3)):
         results.notes.append(f"{partly} atoms are partly fixed; the VACF, the MSD and D are those of their free axes.")
-    sums = _curves_in_window(frames, species, mobility, first, lags, may_widen)
-    t = (frames.times[-1] - frames.times[-2]) * np.arange(sums.shape[-1])
+    sums = _curves_in_window(frames, species, mobility, even, lags, may_widen)
+    t = even.spacing * np.arange(sums.shape[-1])
     products, weighted, _ = sums.mean(axis=0)
     _add_velocity_tables(results, species, t, products.sum(axis=0) / (axes.sum() / 3), weighted)
     _add_diffusion(results, species, mobility, t, sums)
-    add_mutual_diffusion(results, frames, species, mobility, first)
+    add_mutual_diffusion(results, frames, species, mobility, even)
     return True

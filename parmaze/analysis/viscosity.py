@@ -15,6 +15,7 @@ from ase.geometry import minkowski_reduce
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import erfc
 
+from parmaze.analysis.even_times import EvenTimes
 from parmaze.analysis.results import Results
 from parmaze.analysis.segments import Segment
 from parmaze.analysis.statistics import lagged_products, mean_and_error
@@ -33,7 +34,7 @@ _UNCORRECTED = (
 
 def _correlations(segment: Segment, count: int) -> Array:
     """Of one shear component, in GPa², with a row for each of `count` blocks."""
-    tensor = np.array([segment.table[name] for name in _TENSOR])
+    tensor = EvenTimes(segment.times).of(np.column_stack([segment.table[name] for name in _TENSOR])).T
     shear = np.vstack([tensor[:3] - tensor[:3].mean(axis=0), math.sqrt(2) * tensor[3:]])
     length = shear.shape[1] // count
     blocks, lags = shear[:, -length * count :].reshape(6, count, length), length // 2
@@ -65,12 +66,12 @@ def _obstacle(results: Results, segment: Segment) -> str | None:
 
 def add_viscosity(results: Results, whole: Segment) -> None:
     """The integral is averaged from where the correlation sinks into its noise to twice that time."""
-    if (segment := whole.evenly_spaced().having(*_TENSOR)) is None:
+    if (segment := whole.having(*_TENSOR)) is None:
         advice = "output.stress = true, which can also be set on a resume"
         return results.refuse(_KEY, f"No viscosity: it needs the pressure tensor, from {advice}.")
     if obstacle := _obstacle(results, segment):
         return results.refuse(_KEY, f"No viscosity: {obstacle}.")
-    blocks, spacing = _correlations(segment, _BLOCKS), segment.times[-1] - segment.times[-2]
+    blocks, spacing = _correlations(segment, _BLOCKS), EvenTimes(segment.times).spacing
     if _first_in_noise(blocks) is None:
         blocks = _correlations(segment, _FEWER_BLOCKS)
     mean, end = blocks.mean(axis=0), _first_in_noise(blocks)

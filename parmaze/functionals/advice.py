@@ -1,9 +1,9 @@
 """Which kinetic functional suits which matter. It follows the manual's tables of their errors against Kohn-Sham DFT."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from ase.data import chemical_symbols
+from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.kinetic import FunctionalInput
@@ -16,6 +16,9 @@ _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar",
 # From scandium to copper, from yttrium to silver, from lanthanum to gold, and the actinides.
 _OPEN_D_OR_F = {chemical_symbols[z] for z in (*range(21, 30), *range(39, 48), *range(57, 80), *range(89, 104))}
 _FOR_SEMICONDUCTORS = ("hc", "revhc")
+# `xwm` expands its kernel about the mean density. It collapses around an atom whose own is this many times that, as
+# aluminium's is in sodium.
+_DENSE_SOLUTE = 4.0
 _COMPARE = "`parmaze compare` measures the error on frames with Kohn-Sham forces"
 
 
@@ -33,13 +36,20 @@ def recommendation(elements: Collection[str], vacuum: bool, hot: bool, besides: 
     return "use functional.kinetic = " + " or ".join(f'"{name}"{needs.get(name, "")}' for name in names)
 
 
-def best_stable(elements: Collection[str], vacuum: bool, hot: bool, tetrahedral: bool) -> dict[str, Any]:
+def has_dense_solute(counts: Mapping[str, int], valences: Mapping[str, float]) -> bool:
+    """Whether one element's valence electrons are far denser than the mixture's, going by the covalent radii."""
+    volumes = {name: covalent_radii[atomic_numbers[name]] ** 3 for name in counts}
+    electrons, volume = (sum(count * own[name] for name, count in counts.items()) for own in (valences, volumes))
+    return any(valences[name] / volumes[name] > _DENSE_SOLUTE * electrons / volume for name in counts)
+
+
+def best_stable(vacuum: bool, hot: bool, tetrahedral: bool, dense_solute: bool) -> dict[str, Any]:
     """The keys of [functional] for an input that has an accuracy level, and names no kinetic functional."""
     if hot:
         return {"kinetic": ("lkt",)}
     if tetrahedral and not vacuum:
         return {"kinetic": ("hc",), "hc_gradient": "sqrt-density"}
-    return {"kinetic": ("ext-wt",) if vacuum else ("xwm",)}
+    return {"kinetic": ("ext-wt",) if vacuum or dense_solute else ("xwm",)}
 
 
 def after_collapse(collapsed: str, hot: bool) -> str:

@@ -8,7 +8,6 @@ With hot electrons it is a free energy, and the entropy that the grid lacks is a
 import math
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -119,26 +118,26 @@ class GridComparison:
         force = float(np.sqrt(np.mean(forces[self._warm] ** 2)))
         return GridError(shape, edge, force, float(left), energy, pressure, entropy)
 
-    def best(self, level: Level, force: float, kinetic: float, given: Shape | None, first: Shape | None) -> GridError:
-        """The first grid that keeps the promise in matter with this RMS force and this kinetic pressure.
+    def best(self, level: Level, force: float, kinetic: float, given: Shape | None) -> GridError:
+        """The coarsest grid that keeps the promise, or a `given` one, with or without the filter.
 
-        It is the `given` one, if any, with or without the filter. None coarser than `first` is tried.
+        `force` is the matter's RMS force, and `kinetic` its ions' pressure.
         """
 
         def excess(error: GridError) -> float:
             allowed = max(level.pressure, level.relative_pressure * abs(self._pressure + kinetic))
             return max(error.force / (level.force * force), error.pressure / allowed) / _MARGIN
 
-        least, start = USUAL_GRID / 2 / self._sample.radius(self._cell), given or first
-        for shape in chain([start] if start else [], _shapes_from(self._cell, least)):
+        least = 0.0
+        for shape in [given] if given else _shapes_from(self._cell, USUAL_GRID / 2 / self._sample.radius(self._cell)):
             if (q := inscribed_wave_number(self._cell, shape)) >= self._reference:
-                return GridError(shape if shape == start else self._finest(self._cell))
-            if shape == start or q > least:
+                break
+            if q > least:
                 best = min((self.error(shape, edge) for edge in (0.0, q)), key=excess)
                 if given or excess(best) <= 1:
                     return best._replace(keeps_promise=excess(best) <= 1)
                 least = q * min(excess(best) ** 0.05, 1.25)  # No error falls faster than the 20th power of q.
-        raise AssertionError
+        return GridError(given or self._finest(self._cell))
 
     def _finest(self, cell: Array) -> Shape:
         return fastest_shape(cell, self._reference, self._model.largest_q)

@@ -35,7 +35,7 @@ class Request(NamedTuple):
     force: float = 0.0
     """The run's own RMS force, if it knows that."""
     shape: Shape | None = None
-    """The run's grid, if no coarser one is wanted."""
+    """The run's grid, which is a good one for the trial run."""
 
     @classmethod
     def behind(cls, measured: Measurements) -> "Request":
@@ -66,7 +66,7 @@ def measure(given: Given, sample: Sample, request: Request, moving: bool = True)
     def searched(trial: Trial) -> GridError:
         tolerance = 1e-3 * force_of(trial) * radius / valence
         comparison = GridComparison(model, cell, sample, trial.frames, reference(trial), tolerance, moving)
-        return comparison.best(level, force_of(trial), lowest * given.atoms / volume, fixed, request.shape)
+        return comparison.best(level, force_of(trial), lowest * given.atoms / volume, fixed)
 
     q = inscribed_wave_number(cell, request.shape) if request.shape else USUAL_GRID / radius
     coarser = not fixed or q < inscribed_wave_number(cell, fixed)

@@ -118,7 +118,7 @@ def _request(given: Given, measured: Measurements, watch: Watch, seen: Seen, wan
     if not (stale or too_coarse or too_fine):
         return None
     own_force = force if too_coarse or (too_fine and not seen.starts_stage) else 0.0
-    return Request(asked.level, seen.cell.tolist(), wanted, own_force, None if too_fine else measured.grid.shape)
+    return Request(asked.level, seen.cell.tolist(), wanted, own_force, measured.grid.shape)
 
 
 def _control_solves(watch: Watch, least: float, allowed: float) -> Watch:
@@ -172,9 +172,7 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
         return Decision(watch._replace(means=(), probes=()), timetable, request)
     asked, present, motion = given.settings.schedule[timetable.index], timetable.stage, seen.motion
     if seen.starts_stage:
-        # A ramp shifts the energy by itself, so a step that was shortened in one is no guide for the next stage.
-        after_ramp = given.settings.has_ramp(timetable.index - 1)
-        watch = watch._replace(means=(), probes=(), probe_after=1, shortening=1.0 if after_ramp else watch.shortening)
+        watch = watch._replace(means=(), probes=(), probe_after=1)
         stage = chosen_times(given, measured, motion, asked, wanted.highest, watch.shortening)
         return Decision(watch, timetable.changed(seen.step, stage))
 

@@ -13,7 +13,9 @@ from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.trajectory import BYTES_PER_ATOM
 from parmaze.levels.given import Given
+from parmaze.levels.grid_search import GridError
 from parmaze.levels.measurements import Measurements, Motion
+from parmaze.numerics.arrays import Array
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.units import FS
 
@@ -26,8 +28,9 @@ _COLLISION = 0.012
 _MOST_SUBSTEPS = 64
 # The part of a level's drift that the grid may cause. So may the solves, and the rest is for the step itself.
 SHARE = 0.4
-# A and B of `egg_box_heating`, from `scaling/egg_box.py`. They are right to a factor of two.
-_EGG_BOX_A, _EGG_BOX_B = 7.5, 0.92
+# A and B of `egg_box_heating`, which `scaling/egg_box.py` finds right to a factor of two. The error of a filtered
+# potential is smoother, so less of it is an egg-box force.
+_A_PLAIN, _A_FILTERED, _B = 7.5, 1.7, 0.92
 # In time scales: the thermostat's time, and that of the barostat and the friction. In aluminium, 150 fs and 1 ps.
 _THERMOSTAT, _BAROSTAT = 6.0, 40.0
 # Frames are at most this many 1/ω apart, so that the velocities keep three quarters of their correlation.
@@ -46,8 +49,8 @@ def allowed_drift(given: Given, measured: Measurements, temperature: float) -> f
     return level_named(measured.level).drift * temperature * math.sqrt(3 * temperature / given.mass) / spacing
 
 
-def egg_box_heating(error: float, spacing: float, temperature: float, mass: float, step: float) -> float:
-    """The energy per time that an atom gains from a grid with this spacing and this RMS force error δF.
+def egg_box_heating(grid: GridError, cell: Array, temperature: float, mass: float, step: float) -> float:
+    """The energy per time that an atom gains from a grid's RMS force error δF.
 
     That force depends on where the atom sits between the points, and averages out while the solves sample it finely.
     But an atom that crosses most of a spacing in a step h gets random kicks, which heat it at the rate
@@ -56,18 +59,18 @@ def egg_box_heating(error: float, spacing: float, temperature: float, mass: floa
 
     The last factor is the share of such atoms, where s is the thermal flight of one step in grid spacings.
     """
-    flight = step * math.sqrt(3 * temperature / mass) / spacing
-    return 1.5 * error**2 * step / mass * min(1.0, _EGG_BOX_A * math.exp(-_EGG_BOX_B / flight**2))
+    flight = step * math.sqrt(3 * temperature / mass) / float(np.max(np.linalg.norm(cell, axis=1) / grid.shape))
+    share = min(1.0, (_A_FILTERED if grid.edge else _A_PLAIN) * math.exp(-_B / flight**2))
+    return 1.5 * grid.force**2 * step / mass * share
 
 
 def _longest_step(given: Given, measured: Measurements, temperature: float, scale: float) -> float:
     """The longest step with substeps. Its error grows as its square, times the part of the force that they leave."""
-    level, grid = level_named(measured.level), measured.grid
+    level, cell = level_named(measured.level), np.array(measured.cell)
     step = scale * min(level.plain_step / math.sqrt(max(measured.pair.misfit, 1e-9)), level.longest_step)
-    spacing = float(np.max(np.linalg.norm(measured.cell, axis=1) / grid.shape))
     allowed = SHARE * allowed_drift(given, measured, temperature)
     # A grid on which the solve failed has an infinite error. No step would do there.
-    while math.inf > egg_box_heating(grid.force, spacing, temperature, given.mass, step) > allowed:
+    while math.inf > egg_box_heating(measured.grid, cell, temperature, given.mass, step) > allowed:
         step *= 0.99
     return step
 

@@ -1,5 +1,6 @@
 """What an input leaves open of its kinetic functional, and whether any functional can be trusted with its matter."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.errors import InputError
-from parmaze.functionals.advice import best_stable, is_covalent, trust_warnings
+from parmaze.functionals.advice import best_stable, has_dense_solute, is_covalent, trust_warnings
 from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
@@ -113,13 +114,13 @@ def check_vw_weight(settings: Settings) -> None:
 
 
 def choose_functional(
-    settings: Settings, system: System, atoms: Atoms, checkpoint: Checkpoint | None
+    settings: Settings, system: System, atoms: Atoms, valences: Mapping[str, float], checkpoint: Checkpoint | None
 ) -> tuple[Any, list[str]]:
     """The [functional] to use, and the warnings. A resumed run keeps the one that was chosen for it."""
     functional, electrons = settings.functional, settings.electron_temperatures
     tetrahedral = is_covalent(system.counts) and settings.hottest_ions < _SURELY_SOLID and _is_tetrahedral(atoms)
     if functional.kinetic is None and settings.accuracy.level:
-        chosen = best_stable(system.counts, system.vacuum, any(electrons), tetrahedral)
+        chosen = best_stable(system.vacuum, any(electrons), tetrahedral, has_dense_solute(system.counts, valences))
         if checkpoint is not None:
             old = stored_settings(checkpoint).functional
             chosen = {"kinetic": old.kinetic, "hc_gradient": old.hc_gradient}

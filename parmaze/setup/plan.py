@@ -11,6 +11,7 @@ from ase import Atoms
 
 from parmaze.errors import InputError, RunError
 from parmaze.fft.layout import process_mesh
+from parmaze.functionals.advice import after_collapse
 from parmaze.input.schema import Settings, Stage
 from parmaze.input.timetable import Timetable
 from parmaze.input.unused import keys_of_other_commands, unapplied_keys
@@ -24,6 +25,7 @@ from parmaze.levels.times import forecast, steps_between_frames
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.setup.average_atoms import potentials_of
+from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
 from parmaze.setup.memory import (
@@ -39,6 +41,7 @@ from parmaze.setup.survey import Survey, make_survey, outline_survey
 from parmaze.setup.system import LocalAtoms, System, thinness_hint
 from parmaze.setup.time_checks import check_times, time_warnings
 from parmaze.setup.warnings import dynamics_warnings, model_warnings, resonance_warnings
+from parmaze.solvers.iterate import Collapsed
 from parmaze.solvers.model import Model
 from parmaze.units import AMU, ANGSTROM, KELVIN
 
@@ -120,6 +123,8 @@ def _first_measurements(given: Given, survey: Survey, moving: bool) -> tuple[Mea
         raise
     except RunError as error:
         failure = f"in a trial run at {request.temperatures.highest / KELVIN:.4g} K, {error}"
+        if isinstance(error, Collapsed):  # A finer grid is no cure for that.
+            raise Collapsed(failure) from None
         with suppress(RunError):
             if request.level not in (None, "tight"):
                 measured = measure(given, survey.sample, request._replace(level="tight"), moving)
@@ -147,18 +152,15 @@ def _measurements_of_outline(outline: Plan | None, survey: Survey) -> tuple[Meas
     return (outline.measured, outline.trial_warnings) if same else None
 
 
-def plan_from(
+def _plan_with_functional(
     comm: Communicator,
     settings: Settings,
     survey: Survey,
     purpose: str,
-    ranks: int | None = None,
-    outline: Plan | None = None,
+    ranks: int | None,
+    outline: Plan | None,
 ) -> Plan:
-    """The second half of planning. The purpose is "run", "relax", "energy" or "calculator".
-
-    An `outline` of the same input spares it the trial run. Collective.
-    """
+    """`plan_from`, with no other functional than the survey's."""
     system, ranks, command = survey.system, ranks or comm.size, "energy" if purpose == "calculator" else purpose
     settings = replace(settings, functional=survey.functional, grid=replace(settings.grid, cutoff=survey.grid.cutoff))
     if purpose == "run":
@@ -217,6 +219,36 @@ def plan_from(
         given=given,
         first_version=first_version(survey.stored),
     )
+
+
+def plan_from(
+    comm: Communicator,
+    settings: Settings,
+    survey: Survey,
+    purpose: str,
+    ranks: int | None = None,
+    outline: Plan | None = None,
+) -> Plan:
+    """The second half of planning. The purpose is "run", "relax", "energy" or "calculator".
+
+    An `outline` of the same input spares it the trial run. Collective.
+    """
+    try:
+        return _plan_with_functional(comm, settings, survey, purpose, ranks, outline)
+    except Collapsed:
+        if settings.functional.kinetic or not settings.accuracy.level or survey.stored:
+            raise
+    collapsed = survey.functional.kinetic[0]
+    functional = replace(survey.functional, kinetic=(after_collapse(collapsed, False),), hc_gradient=None)
+    functional = replace(
+        functional,
+        kernel=(settings.functional.kernel or "smooth")
+        if has_kernel(replace(settings, functional=functional))
+        else None,
+    )
+    warning = f"{collapsed} has no minimum in this matter, so the level takes {functional.kinetic[0]}"
+    survey = survey._replace(functional=functional, warnings=[*survey.warnings, warning])
+    return _plan_with_functional(comm, settings, survey, purpose, ranks, outline)
 
 
 def make_plan(

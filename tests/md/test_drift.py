@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from parmaze.md.drift import DriftWatch, walk_variance
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from parmaze.md.drift import DriftWatch
 from support import systems
 from support.launch import frames, parmaze, thermo
 
@@ -13,7 +14,6 @@ from parmaze import RunError, run
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.ions.pair_force import PairForce
 from parmaze.md import tuner
-from parmaze.md.drift import DriftWatch
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from parmaze.setup.grid_search import GridError
 
 from parmaze.setup import egg_box
-from parmaze.setup.grid_search import GridError
 from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
 
 # 108 atoms of liquid magnesium at 1000 K, whose forces on 32³ points are off by 7.3 meV/Å.

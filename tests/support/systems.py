@@ -13,8 +13,8 @@ from ase.build import bulk
 from parmaze.input.load import load_settings
 from parmaze.input.schema import SystemSettings
 from parmaze.io.structures.read import read_structure
-from parmaze.parallel.communicator import Communicator
 from parmaze.levels.force_error import ForceErrorEstimate
+from parmaze.parallel.communicator import Communicator
 from parmaze.setup.plan import make_plan
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM
