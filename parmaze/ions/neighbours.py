@@ -139,7 +139,9 @@ def screened_coulomb(
     """
     found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
     energy, pairs = 0.0, 0
+    xx = yy = zz = yz = xz = xy = 0.0
     for slot, atom in enumerate(bins.order):
+        fx = fy = fz = 0.0
         for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
             product = charges[atom] * charges[found[n]] * (homes[atom] + homes[found[n]]) / 2
             if product == 0:
@@ -148,11 +150,18 @@ def screened_coulomb(
             pair = product * math.erfc(alpha * r) / r
             push = (pair + product * 2 * alpha / math.sqrt(math.pi) * math.exp(-((alpha * r) ** 2))) / r**2
             energy += pair
-            for a in range(3):
-                forces[atom, a] -= push * vectors[n, a]
-                forces[found[n], a] += push * vectors[n, a]
-                for b in range(3):
-                    strain[a, b] -= push * vectors[n, a] * vectors[n, b]
+            x, y, z = vectors[n, 0], vectors[n, 1], vectors[n, 2]
+            px, py, pz = push * x, push * y, push * z
+            fx, fy, fz = fx - px, fy - py, fz - pz
+            xx, yy, zz, yz, xz, xy = xx + px * x, yy + py * y, zz + pz * z, yz + py * z, xz + px * z, xy + px * y
+            forces[found[n], 0] += px
+            forces[found[n], 1] += py
+            forces[found[n], 2] += pz
+        forces[atom, 0] += fx
+        forces[atom, 1] += fy
+        forces[atom, 2] += fz
+    for index, total in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+        strain[index // 3, index % 3] -= total
     return energy, pairs
 
 

@@ -59,8 +59,9 @@ TIMED = ("seconds", "ffts", "iterations", "inner_iterations", "residual")
 
 
 def test_the_table_has_every_key():
+    """No kind of `forces` is built in. `md/test_force_terms.py` adds one."""
     for name, values in VALUES.items():
-        assert set(values) == {f.name for f in fields(SECTIONS[name])}
+        assert set(values) == {f.name for f in fields(SECTIONS[name])} - {"forces"}
 
 
 @pytest.mark.parametrize("ensemble", ENSEMBLES)
@@ -76,7 +77,7 @@ def test_a_stages_own_key_acts_or_gets_a_warning(sodium, cli, ensemble):
 
     plain, warnings = run()
     assert warnings == []
-    for key in (f.name for f in fields(Dynamics) if f.name != "ensemble"):
+    for key in (f.name for f in fields(Dynamics) if f.name not in ("ensemble", "forces")):
         kinetic, warnings = run(f"stages.2.{key}={VALUES['dynamics'][key]}")
         acts = abs(kinetic / plain - 1) > 1e-12
         if (ensemble, key) == ("nph", "temperature"):  # It sets the cell's mass, and is no target.

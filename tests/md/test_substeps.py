@@ -1,20 +1,17 @@
-"""Runs with substeps and automatic time steps: their paths, conserved quantity, restarts and repairs."""
+"""Runs with substeps and automatic time steps: their paths, conserved quantity and restarts."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import ase.io
 import numpy as np
 import pytest
-from parmaze.md.drift import DriftWatch
 from support import systems
 from support.launch import frames, parmaze, thermo
 
-from parmaze import RunError, run
+from parmaze import run
 from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.ions import pair_force
 from parmaze.ions.pair_force import PairForce
-from parmaze.md import tuner
-from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM
 
 TARGETS = "dynamics.pressure=1 bar", "dynamics.friction=1e-5 au", "dynamics.cell=full"
@@ -87,7 +84,7 @@ STAGES = (
 )
 @pytest.mark.slow
 def test_one_input_gives_one_run_on_any_ranks_and_across_restarts(alloy, cli, ranks, decomposition, sums):
-    """The second stage is so much hotter that it is tuned anew."""
+    """The second stage is so much hotter that it gets other choices."""
     Path("in.toml").write_text(Path("in.toml").read_text() + f'[grid]\nstructure_factor = "{sums}"\n' + STAGES)
     cool, hot = cli.json("run", "in.toml", "output.directory=whole")["timetable"]
     assert float(hot["timestep"].split()[0]) < float(cool["timestep"].split()[0]) and cool["substeps"] > 1
@@ -103,7 +100,7 @@ def test_one_input_gives_one_run_on_any_ranks_and_across_restarts(alloy, cli, ra
 
 def test_a_resumed_run_has_the_last_fits_of_its_pair_force_and_its_predictor(alloy, cli, monkeypatch):
     """So it repeats the unbroken run to the last bit, if both plan their FFTs alike."""
-    monkeypatch.setattr(tuner, "_BETTER_FIT", 2.0)  # Every new fit is taken.
+    monkeypatch.setattr(pair_force, "_BETTER_FIT", 2.0)  # Every new fit is taken.
     keys = "grid.planning=estimate", "dynamics.steps=36"
     cli("run", "in.toml", *keys, "output.directory=whole")
     cli("run", "in.toml", *keys, "dynamics.steps=19")
@@ -125,17 +122,6 @@ def test_a_fixed_atom_keeps_the_net_force(alloy, cli):
     assert np.abs(ase.io.read("out/final.xyz").get_forces(apply_constraint=False).sum(axis=0)).max() > 1e-4
 
 
-@pytest.mark.parametrize(("faster", "changes"), [(1.15, False), (1.5, True)])
-def test_only_a_large_change_of_the_matter_changes_a_stages_step(alloy, cli, monkeypatch, faster, changes):
-    """The analysis of transport needs even steps."""
-    monkeypatch.setattr(tuner.SelfTuner, "_is_stale", lambda _, state, *rest: state.step == 3)
-    monkeypatch.setattr(
-        tuner.SelfTuner, "_tuned", lambda own, *_: replace(own.tuning, frequency=faster * own.tuning.frequency)
-    )
-    cli("run", "in.toml", "dynamics.steps=6")
-    assert (np.ptp(np.diff(thermo()["time_fs"])) > 1e-6) == changes
-
-
 def test_a_longer_duration_goes_on(alloy, cli):
     cli("run", "in.toml", "dynamics.duration=100 fs")
     cli("run", "in.toml", "dynamics.duration=0.3 ps", "--resume")
@@ -146,38 +132,6 @@ def test_a_longer_duration_goes_on(alloy, cli):
 def test_a_given_step_that_resonates_gets_a_warning(alloy, cli):
     assert "resonates" in cli("check", "in.toml", "dynamics.timestep=40")
     assert "resonates" not in cli("check", "in.toml", "dynamics.timestep=10")
-
-
-def test_a_failed_solve_tightens_the_level_once(alloy, cli, monkeypatch):
-    solve, calls = BornOppenheimerSurface.solve_local, []
-
-    def fail_once(surface, positions, cell):
-        if surface.model.corrections and calls.append(None) is None and len(calls) == 6:
-            raise RunError("the density did not converge")
-        return solve(surface, positions, cell)
-
-    monkeypatch.setattr(BornOppenheimerSurface, "solve_local", fail_once)
-    summary = cli.json("run", "in.toml")
-    assert [text for text in summary["warnings"] if "converge" in text] == [
-        'after step 4: the density did not converge. The run goes on at the level "normal"'
-    ]
-    assert (summary["accuracy"]["level"], summary["step"]) == ("normal", 20)
-    assert np.ptp(thermo()["conserved_eV"]) < 0.01
-
-
-@pytest.mark.parametrize(
-    ("falls", "timestep", "said", "ratio"),
-    [(True, "auto", "solves are tightened", 1), (False, "auto", "step is shortened", 0.8), (False, 6, "may be too", 1)],
-)
-def test_a_drift_is_cured_and_said_once(alloy, cli, monkeypatch, falls, timestep, said, ratio):
-    first = cli.json("check", "in.toml")["accuracy"]["tolerance"]
-    monkeypatch.setattr(DriftWatch, "exceeds", lambda watch, *_: len(watch.values) == 11)
-    monkeypatch.setattr(DriftWatch, "falls", falls)
-    summary = cli.json("run", "in.toml", f"dynamics.timestep={timestep}")
-    steps = np.diff(thermo()["time_fs"])
-    assert [said in warning for warning in summary["warnings"]] == [True]
-    assert steps[-1] / steps[0] == pytest.approx(ratio, abs=0.05)
-    assert thermo()["residual"][-5:].max() < 0.4 * first
 
 
 @pytest.mark.slow

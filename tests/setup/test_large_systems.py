@@ -11,7 +11,7 @@ from support.launch import parmaze
 from parmaze.input.load import load_settings
 from parmaze.io.structures import mixture
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup import plan, sample, start
+from parmaze.setup import choose_sample, plan, start
 from parmaze.setup.survey import make_survey, outline_survey
 from parmaze.setup.system import Supercell
 
@@ -108,7 +108,7 @@ def test_thin_matter_is_refused_by_its_density_with_no_trial_run(nothing_large, 
 
 
 def test_a_trial_run_that_does_not_fit_is_refused(sodium, cli, monkeypatch):
-    monkeypatch.setattr(sample, "available_per_rank", lambda *_: 1e6)
+    monkeypatch.setattr(choose_sample, "available_per_rank", lambda *_: 1e6)
     assert "measured on one rank" in cli.refuses("check", "in.toml", "accuracy.level=fast")
 
 

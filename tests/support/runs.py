@@ -11,12 +11,18 @@ from parmaze.io.h5md import FrameInfo
 from parmaze.io.trajectory import TrajectoryWriter
 
 
+def times_of(spacing, count):
+    """`spacing` is one number, or one for each step."""
+    return spacing * np.arange(count) if np.isscalar(spacing) else np.cumsum(spacing) - spacing[0]
+
+
 def write_table(folder, atoms, dynamics=None, spacing=10.0, **columns):
     """Unless told otherwise, its conserved energy rises by 3·10⁻⁶ eV/atom/ps."""
     folder.mkdir(exist_ok=True)
     steps = np.arange(max(map(np.size, columns.values())))
-    table = {"step": steps, "time_fs": spacing * steps, "temperature_K": 300, "potential_eV": -1}
-    table |= {"conserved_eV": 3e-9 * atoms * spacing * steps} | columns
+    times = times_of(spacing, len(steps))
+    table = {"step": steps, "time_fs": times, "temperature_K": 300, "potential_eV": -1}
+    table |= {"conserved_eV": 3e-9 * atoms * times} | columns
     rows = np.column_stack(np.broadcast_arrays(*table.values()))
     np.savetxt(folder / "thermo.csv", rows, delimiter=",", header=",".join(table), comments="")
     (folder / "summary.json").write_text(json.dumps({"atoms": atoms, "input": {"dynamics": dynamics or {}}}))
@@ -29,10 +35,10 @@ def write_run(folder, atoms, positions, velocities=None, spacing=10.0, dynamics=
     writer = TrajectoryWriter(
         folder / "trajectory.h5md", len(atoms), [(0, 0, atoms.numbers), (1, 0, atoms.get_masses())]
     )
-    for step, r in enumerate(positions):
+    for step, (time, r) in enumerate(zip(times_of(spacing, len(positions)), positions, strict=True)):
         v = 0 * r if velocities is None else velocities[step]
         writer.append(
-            FrameInfo(step, step * spacing, atoms.cell.array if cells is None else cells[step]),
+            FrameInfo(step, time, atoms.cell.array if cells is None else cells[step]),
             [(0, 0, r), (1, 0, v), (2, 0, 0 * r)],
         )
     writer.close()
