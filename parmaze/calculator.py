@@ -15,8 +15,6 @@ from ase.calculators.calculator import all_changes
 from mpi4py import MPI
 
 from parmaze.errors import InputError, RunError
-from parmaze.functionals.catalogue import KINETIC
-from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.input.load import load_settings
 from parmaze.input.schema import Settings
 from parmaze.io.blocks import whole_on_all
@@ -29,7 +27,7 @@ from parmaze.parallel.threads import single_threaded
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import is_strained, strain_warnings
 from parmaze.setup.plan import Plan, plan_from
-from parmaze.setup.survey import Survey, make_survey
+from parmaze.setup.survey import make_survey
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.tasks.given_density import (
     GivenDensity,
@@ -156,23 +154,12 @@ class Parmaze(SurfaceCalculator):
         if self._settings.accuracy.level and self._settings.functional.kinetic is None:
             self._chosen = {key: getattr(plan.settings.functional, key) for key in ("kinetic", "hc_gradient")}
 
-    def _check_chosen_functional(self, survey: Survey) -> None:
-        if self._chosen and survey.system.vacuum:
-            (kept,), given = self._chosen["kinetic"], FunctionalInput(vars(survey.functional), vacuum=True)
-            if not KINETIC[kept].survives_vacuum(given):
-                raise InputError(
-                    f"the level chose {kept} for this calculator's first atoms. These have vacuum, where it has no "
-                    "minimum, and another functional's energy could not be subtracted from those so far; make the "
-                    'calculator with functional={"kinetic": "ext-wt"}, which serves both'
-                )
-
     def _surface_for(self, atoms: Atoms) -> BornOppenheimerSurface:
         """The surface for these atoms. Without a level, its grid is the one that a new calculator would choose, so
         results never depend on earlier calls.
         """
         comm, settings = self._comm, self._with_chosen_functional()
         survey = make_survey(comm, settings, self._checked(atoms), known=self._potentials)
-        self._check_chosen_functional(survey)
         self._potentials = survey.potentials | self._potentials
         self._warn_once(survey.warnings)
         if self._last is not None and is_strained(settings, self._last, atoms):

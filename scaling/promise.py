@@ -49,13 +49,15 @@ def _mixture(composition: str, atoms: int, density: float) -> dict[str, Any]:
     return {"composition": composition, "atoms": atoms, "density": f"{density} g/cm3"}
 
 
-def _steady(temperature: Any, ensemble: str, steps: int = 1500, **keys: Any) -> list[dict[str, Any]]:
+def _steady(temperature: Any, ensemble: str, steps: int = 6000, **keys: Any) -> list[dict[str, Any]]:
     keys |= {"temperature": temperature} | ({"pressure": keys.get("pressure", "1 bar")} if "np" in ensemble else {})
     settle = keys | {"ensemble": "npt" if "np" in ensemble else "csvr", "steps": _SETTLING}
+    if ensemble in ("nve", "nph"):
+        del keys["temperature"]
     return [settle, keys | {"ensemble": ensemble, "steps": steps}]
 
 
-def _ramp(first: float, last: float, ensemble: str, steps: int = 1500) -> list[dict[str, Any]]:
+def _ramp(first: float, last: float, ensemble: str, steps: int = 4000) -> list[dict[str, Any]]:
     settle, ramp = _steady(first, ensemble, steps)
     return [settle, ramp | {"temperature": [first, last]}]
 
@@ -90,7 +92,7 @@ STATES = {
     # Liquids
     "Al, 1500 K, xwm": State(_mixture("Al", 48, 2.22), {}, _steady(1500, "nve")),
     "Al, 4000 K, 60 GPa, wt": State(_mixture("Al", 48, 3.6), _kinetic("wt"), _steady(4000, "nose-hoover")),
-    "Al, 1100 K, wgc, npt": State(_mixture("Al", 40, 2.33), _kinetic("wgc"), _steady(1100, "npt")),
+    "Al, 1100 K, ext-wt, npt": State(_mixture("Al", 40, 2.33), _kinetic("ext-wt"), _steady(1100, "npt")),
     "Al, 1300 K, lkt, PBE": State(_mixture("Al", 32, 2.3), _kinetic("lkt", xc="pbe"), _steady(1300, "langevin")),
     "Al, Goodwin's, 1200 K": State(
         _mixture("Al", 48, 2.3), _kinetic("sm"), _steady(1200, "csvr"), potentials={"Al": "goodwin"}
@@ -100,16 +102,17 @@ STATES = {
     "Li, 470 K, PBE": State(_mixture("Li", 48, 0.515), {"xc": "pbe"}, _steady(470, "nve")),
     "Li, 1500 K, wt-exp": State(_mixture("Li", 48, 0.42), _kinetic("wt-exp"), _steady(1500, "csvr")),
     "Na, 900 K, tfvw": State(_mixture("Na", 64, 0.8), _kinetic("tfvw"), _steady(900, "langevin")),
-    "Na, OEPP, 500 K": State(_mixture("Na", 48, 0.9), {}, _steady(500, "nve"), potentials={"Na": "oepp"}),
-    "Si, 2000 K, xwm": State(_mixture("Si", 48, 2.55), {}, _steady(2000, "nve")),
+    "Na, OEPP, 500 K": State(_mixture("Na", 48, 0.9), {}, _steady(500, "nve", 2000), potentials={"Na": "oepp"}),
+    "Si, 2000 K": State(_mixture("Si", 48, 2.55), {}, _steady(2000, "nve")),
     "AlMg, 1200 K": State(_mixture("AlMg", 48, 1.9), {}, _steady(1200, "nve")),
     "LiMg3, 1000 K, npt": State(_mixture("LiMg3", 48, 1.3), _kinetic("wt"), _steady(1000, "npt")),
-    "LiNa, 700 K": State(_mixture("LiNa", 48, 0.72), _kinetic("perrot"), _steady(700, "csvr")),
+    "LiNa, 700 K": State(_mixture("LiNa", 48, 0.72), _kinetic("wt"), _steady(700, "csvr")),
     # Crystals
     "fcc Al, 80 K": State(_crystal("Al", "fcc", 2.75), {}, _steady(80, "nve")),
     "fcc Al, 800 K, full cell": State(_crystal("Al", "fcc", 2.7), _kinetic("wt"), _steady(800, "npt", cell="full")),
     "fcc Al with a vacancy, 600 K": State(_VACANCY, _kinetic("wgc"), _steady(600, "nose-hoover")),
     "hcp Mg, 500 K, npt": State(_crystal("Mg", "hcp", 1.78, [3, 2, 2]), {}, _steady(500, "npt", cell="xyz")),
+    "hcp Mg, 750 K, full cell": State(_crystal("Mg", "hcp", 1.72, [3, 2, 2]), {}, _steady(750, "npt", cell="full")),
     "bcc Li, 300 K": State(_crystal("Li", "bcc", 0.54, 3), _kinetic("sm"), _steady(300, "nve")),
     "bcc Na, 250 K, 10 GPa": State(_crystal("Na", "bcc", 1.6, 3), {}, _steady(250, "npt", pressure="10 GPa")),
     # Hot electrons
@@ -126,7 +129,7 @@ STATES = {
     "Mg(0001) slab, 400 K, lkt": State(
         hcp0001("Mg", (2, 2, 6), vacuum=6, periodic=True), _kinetic("lkt"), _steady(400, "csvr")
     ),
-    "Na16 cluster, 300 K": State(_CLUSTER, _kinetic("tfvw"), _steady(300, "nve", 1000)),
+    "Na16 cluster, 300 K": State(_CLUSTER, _kinetic("tfvw"), _steady(300, "nve")),
     # Far from equilibrium
     "Mg, quenched from 2000 to 300 K": State(_mixture("Mg", 48, 1.6), {}, _ramp(2000, 300, "csvr")),
     "AlLi, quenched in npt": State(_mixture("Al3Li", 48, 1.8), _kinetic("wt"), _ramp(1600, 400, "npt")),
@@ -134,11 +137,11 @@ STATES = {
     "Mg plates, 1.5 km/s": State(_plates(hcp0001("Mg", (2, 2, 5)), 1.5), {}, _IMPACT),
     "Al plates, 2.5 km/s, lkt": State(_plates(fcc100("Al", (2, 2, 6), 4.0), 2.5), _kinetic("lkt"), _IMPACT),
     # Over 160 atoms, so that a smaller sample is measured
-    "250 Na, 600 K": State(_mixture("Na", 250, 0.87), {}, _steady(600, "nve", 1000)),
-    "256 Al, fcc, 500 K": State(_crystal("Al", "fcc", 2.7, 4), _kinetic("wt"), _steady(500, "npt", 600)),
-    "200 AlMg3, 1100 K": State(_mixture("AlMg3", 200, 1.7), _kinetic("wt"), _steady(1100, "csvr", 600)),
-    "216 Na, two phases": State(_crystal("Na", "bcc", 0.95, [3, 3, 12]), {}, _two_phases(350, 1000)),
-    "192 Al, two phases": State(_crystal("Al", "fcc", 2.55, [2, 2, 12]), _kinetic("wt"), _two_phases(950, 800)),
+    "250 Na, 600 K": State(_mixture("Na", 250, 0.87), {}, _steady(600, "nve", 2000)),
+    "256 Al, fcc, 500 K": State(_crystal("Al", "fcc", 2.7, 4), _kinetic("wt"), _steady(500, "npt", 1500)),
+    "200 AlMg3, 1100 K": State(_mixture("AlMg3", 200, 1.7), _kinetic("wt"), _steady(1100, "csvr", 2000)),
+    "216 Na, two phases": State(_crystal("Na", "bcc", 0.95, [3, 3, 12]), {}, _two_phases(350, 2000)),
+    "192 Al, two phases": State(_crystal("Al", "fcc", 2.55, [2, 2, 12]), _kinetic("wt"), _two_phases(950, 1500)),
     # The level `normal`
     "normal: Al, 1500 K": State(_mixture("Al", 32, 2.22), _kinetic("wt"), _steady(1500, "nve"), "normal"),
     "normal: Na, 700 K, npt": State(_mixture("Na", 48, 0.85), {}, _steady(700, "npt"), "normal"),
@@ -146,7 +149,7 @@ STATES = {
     "normal: LiMg, 900 K": State(_mixture("LiMg", 32, 1.05), _kinetic("wt"), _steady(900, "langevin"), "normal"),
     "normal: H, 15 eV": State(_mixture("H", 16, 1.5), PLASMA, _steady("15 eV", "csvr"), "normal"),
     "normal: Al(100) slab, 500 K": State(
-        fcc100("Al", (2, 2, 4), 4.03, 6, periodic=True), {}, _steady(500, "nve", 1000), "normal"
+        fcc100("Al", (2, 2, 4), 4.03, 6, periodic=True), {}, _steady(500, "nve", 3000), "normal"
     ),
 }
 
@@ -188,14 +191,17 @@ def _static_errors(state: State, segment: Segment, frames: Frames) -> Row:
 def _drift(state: State, segment: Segment, frames: Frames) -> Row:
     energy, times, table = segment.table["conserved_eV"], segment.times, segment.table
     if state.stages is _IMPACT:
-        return {"drift": float(energy[-len(energy) // 4 :].mean() - energy[0]) / (0.01 * table["kinetic_eV"][0])}
+        lost = float(energy[-len(energy) // 4 :].mean() - energy[0])
+        return {"drift": lost / (0.01 * table["kinetic_eV"][0]), "drift_error": ""}
     means, middles = (np.array([part.mean() for part in np.array_split(x, _BLOCKS)]) for x in (energy, times))
     slope, error = mean_and_error(np.diff(means) / np.diff(middles) / frames.atoms)
     targets = segment.target("temperature")
     heat = units.kB * float(table["temperature_K"].mean() if targets is None else targets.max())
     filled = filled_fraction(frames.as_atoms(0)) if segment.summary["vacuum"] else 1.0
     volume = float(table["volume_A3"].mean()) * filled / frames.atoms
-    allowed = LEVELS[state.level].drift * heat * math.sqrt(3 * heat / frames.masses.min()) * units.fs / volume ** (1 / 3)
+    allowed = (
+        LEVELS[state.level].drift * heat * math.sqrt(3 * heat / frames.masses.min()) * units.fs / volume ** (1 / 3)
+    )
     return {"drift": slope / allowed, "drift_error": error / allowed}
 
 
@@ -205,7 +211,7 @@ def measure(name: str, output: Path) -> Row:
     segment = read_segments(folder)[-1]
     frames = Frames(folder / TRAJECTORY, segment.times[0])
     row = {"state": name, "atoms": frames.atoms, "ensemble": segment.ensemble, "step_fs": np.diff(segment.times).mean()}
-    row |= _static_errors(state, segment, frames) | {"drift_error": ""} | _drift(state, segment, frames)
+    row |= _static_errors(state, segment, frames) | _drift(state, segment, frames)
     return row | {"warnings": "; ".join(summary["warnings"])}
 
 

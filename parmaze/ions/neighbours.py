@@ -33,12 +33,13 @@ class Binning:
 
     def __init__(self, cell: Array, cutoff: float, atoms: float) -> None:
         heights = cell_heights(cell)
-        # Narrow bins spare the search most atoms beyond the cutoff. But visiting a bin takes time, so they are made
-        # wider where they would hold less than one atom.
+        # Narrow bins spare the search most atoms beyond the cutoff. But visiting a row of bins takes time, so rows
+        # are wider where the cutoff is short. Along a row the bins are contiguous, and cost nothing.
         spacing = (abs(np.linalg.det(cell)) / max(atoms, 1)) ** (1 / 3)
-        width = cutoff / 2 if cutoff / 2 > spacing else max(cutoff, 1.5 * spacing)
+        length = max(cutoff, 1.5 * spacing)
+        widths = length / np.array([2, 2, 4] if cutoff > 2.5 * spacing else [1, 1, 4])
         self._cell, self._cutoff = cell, float(cutoff)
-        self._counts = np.clip(heights / width, 1, 1024).astype(np.int64)
+        self._counts = np.clip(heights / widths, 1, 1024).astype(np.int64)
         self._reach = np.ceil(cutoff * self._counts / heights).astype(np.int64)
         self._visited = int(np.prod(2 * self._reach + 1))
         self._images = int(np.prod(2 * self._reach // self._counts + 1))
@@ -201,6 +202,16 @@ def count_distances(bins: Bins, kinds: Array, histogram: Array) -> None:
 
 
 @compiled
+def _cubics(table: Array) -> Array:
+    """cubics[kind, other kind, interval, power] of uniform cubic B-splines."""
+    cubics = np.empty((len(table), len(table), table.shape[2] - 3, 4))
+    for a, b, i in np.ndindex(cubics.shape[:3]):
+        p, q, r, s = table[a, b, i : i + 4]
+        cubics[a, b, i] = (p + 4 * q + r) / 6, (r - p) / 2, (p + r) / 2 - q, (s - p) / 6 + (q - r) / 2
+    return cubics
+
+
+@compiled
 def spline_forces(bins: Bins, kinds: Array, homes: Array, table: Array) -> Array:
     """The forces of the pair force s(r)/r², where s is the cubic B-spline `table[kind, other kind]` out to the cutoff.
 
@@ -208,16 +219,16 @@ def spline_forces(bins: Bins, kinds: Array, homes: Array, table: Array) -> Array
     """
     found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
     forces, intervals = np.zeros((len(kinds), 3)), table.shape[2] - 3
+    cubics, per_length = _cubics(table), intervals / bins.cutoff
     for slot, atom in enumerate(bins.order):
         fx = fy = fz = 0.0
-        for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
-            other, r = found[n], math.sqrt(vectors[n, 3])
-            x = r * intervals / bins.cutoff
-            i = min(int(x), intervals - 1)
-            t, u, a, b = x - i, 1 + i - x, kinds[atom], kinds[other]
-            spline = u**3 * table[a, b, i] + (4 + t * t * (3 * t - 6)) * table[a, b, i + 1]
-            spline += (4 + u * u * (3 * u - 6)) * table[a, b, i + 2] + t**3 * table[a, b, i + 3]
-            push = spline * (homes[atom] + homes[other]) / (12 * r * vectors[n, 3])
+        a, home = np.uint64(kinds[atom]), homes[atom]
+        for n in range(np.uint64(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors))):
+            other, r = np.uint64(found[n]), math.sqrt(vectors[n, 3])
+            interval = min(int(r * per_length), intervals - 1)
+            t, b, i = r * per_length - interval, np.uint64(kinds[other]), np.uint64(interval)
+            spline = cubics[a, b, i, 0] + t * (cubics[a, b, i, 1] + t * (cubics[a, b, i, 2] + t * cubics[a, b, i, 3]))
+            push = spline * (home + homes[other]) / (2 * r * vectors[n, 3])
             px, py, pz = push * vectors[n, 0], push * vectors[n, 1], push * vectors[n, 2]
             fx, fy, fz = fx - px, fy - py, fz - pz
             forces[other, 0] += px

@@ -39,10 +39,12 @@ class Scatter(NamedTuple):
         return abs(change) > _DEVIATIONS * math.sqrt(self.square)
 
     def is_jump(self, change: float, exchange: float, temperature: float, atoms: int) -> bool:
-        """Whether a change is far beyond the usual ones, and matters. `exchange` is that of the potential energy."""
-        caution = math.sqrt(max(WINDOW / (self.steps + 1), 1))
-        least = caution * _USUAL_CHANGE * (math.sqrt(atoms) * temperature + abs(exchange))
-        return abs(change) > least and self.is_unusual(change / 2)
+        """Whether a change is far beyond the usual ones and matters, or is too large for any run.
+
+        `exchange` is the change of the potential energy. The fewer steps the scatter has seen, the less it is trusted.
+        """
+        square = (change / (_USUAL_CHANGE * (math.sqrt(atoms) * temperature + abs(exchange)))) ** 2
+        return square > WINDOW or (square > max(WINDOW / (self.steps + 1), 1) and self.is_unusual(change / 2))
 
 
 @cache
@@ -63,10 +65,15 @@ def _means_and_bounds(values: Array) -> tuple[Array, Array]:
 
 
 def proven_drift(means: Sequence[float]) -> float:
-    """The least change per step, up or down, that these means of the conserved quantity over blocks prove."""
-    slopes, bounds = _means_and_bounds(np.diff(means))
-    proven = np.append(np.sign(slopes) * np.maximum(np.abs(slopes) - bounds, 0), 0.0)
-    return float(proven[np.argmax(np.abs(proven))]) / BLOCK
+    """The least change per step, up or down, that these means of the conserved quantity over blocks prove.
+
+    Means over four blocks hide more of the bounded error, so they show a slow drift sooner.
+    """
+    proven = [0.0]
+    for blocks in (1, 4):
+        slopes, bounds = _means_and_bounds(np.diff(np.reshape(means[len(means) % blocks :], (-1, blocks)).mean(axis=1)))
+        proven += list(np.sign(slopes) * np.maximum(np.abs(slopes) - bounds, 0) / (blocks * BLOCK))
+    return float(max(proven, key=abs))
 
 
 def proven_kicks(means: Sequence[float], temperature: float) -> float:
@@ -95,4 +102,4 @@ def work_bounds(probes: Sequence[Sequence[float]], temperature: float, atoms: in
 def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float) -> int:
     """Probes grow rare, but one that suggests more work than is `allowed` is followed at once by another."""
     suspect = probes and abs(probes[-1][0]) > max(allowed, _DEVIATIONS / 2 * math.sqrt(probes[-1][1]))
-    return 1 if suspect else min(2 ** (len(probes) // 4), 2 * BLOCK)
+    return 1 if suspect else min(2 ** (len(probes) // 2), WINDOW // 2)

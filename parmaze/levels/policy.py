@@ -16,7 +16,9 @@ import numpy as np
 
 from parmaze.grid.cell import largest_strain
 from parmaze.input.levels import level_named
+from parmaze.input.schema import Stage
 from parmaze.input.timetable import Timetable
+from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.levels.balance import BLOCK, WINDOW, proven_drift, proven_kicks, steps_to_next_probe, work_bounds
 from parmaze.levels.force_error import PROMISED
 from parmaze.levels.given import Given
@@ -55,6 +57,11 @@ class Watch(NamedTuple):
     """The steps of the last block that jumped."""
     failed: Request | None = None
     """The last request, if its trial run failed. The run then has to leave that state before it asks again."""
+
+    def tightening_in(self, stage: Stage) -> float:
+        """The predictor does not follow the cell's shape, so loose solves would heat a cell whose shape swings."""
+        swings = ENSEMBLES[stage.ensemble].needs_stress and stage.cell != "isotropic"
+        return self.tightening * (math.sqrt(PROBE) if swings else 1)
 
     def with_probe(self, work: float, variance: float, steps: int) -> "Watch":
         return self._replace(probes=(*self.probes[-WINDOW:], (work, variance, steps)))
@@ -169,7 +176,7 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
         seen, own = seen._replace(motion=measured.motion), 0.0
     wanted = given.temperatures(timetable.index, timetable.progress(seen.step), own)
     if seen.age and (request := _request(given, measured, watch, seen, wanted)):
-        return Decision(watch._replace(means=(), probes=()), timetable, request)
+        return Decision(watch._replace(probes=()), timetable, request)
     asked, present, motion = given.settings.schedule[timetable.index], timetable.stage, seen.motion
     if seen.starts_stage:
         watch = watch._replace(means=(), probes=(), probe_after=1)

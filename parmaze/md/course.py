@@ -65,6 +65,10 @@ class Course:
     def is_last(self) -> bool:
         return self.state.step == self.timetable.last_step
 
+    @property
+    def tightening(self) -> float:
+        return self.watch.tightening_in(self.timetable.stage)
+
     def memory(self, comm: Communicator) -> tuple[dict[str, Any], dict[str, Array]]:
         """For a checkpoint: entries of its header, and arrays with a row for each atom. Collective."""
         motion = comm.sum_in_place(np.array(self.recent.motion, ndmin=2))

@@ -54,7 +54,7 @@ class Engine:
         """Make the terms and the integrator those of this course. Returns whether the forces are no longer the same."""
         last, measured, index = self._prepared, course.measured, course.timetable.index
         changed = last is None or measured != last.measured
-        if changed or (last and course.watch.tightening != last.watch.tightening):
+        if changed or (last and course.tightening != last.tightening):
             changed = self._prepare_surface(course, changed)
         if measured and (changed or measured.pair.coefficients is not self.pair.coefficients):
             self.pair = PairForce(self.surface.ions, measured.pair.cutoff) if changed else self.pair
@@ -67,7 +67,7 @@ class Engine:
 
     def _prepare_surface(self, course: Course, new: bool) -> bool:
         plan, measured = self._plan, course.measured
-        model = plan.model_with(measured, course.watch.tightening) if measured else plan.model
+        model = plan.model_with(measured, course.tightening) if measured else plan.model
         if not new and model.options.gradient_precision is self.surface.model.options.gradient_precision:
             self.surface.solver.set_tolerance(model.options.tolerance)
             return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,11 +52,13 @@ def cause_of_jump(
         solver.set_tolerance(TIGHT)
         try:
             with suppress(RunError):
-                if is_cured(*engine.advance(course, PARTS)):
+                if is_cured(*engine.advance(replace(course, state=engine.solved_again(course.state)), PARTS)):
                     return "the solves are too loose; lower solver.tolerance"
         finally:
             solver.set_tolerance(tolerance)
     with suppress(RunError):
         if abs(engine.advance(course, PARTS**2)[1]) < abs(jump) / PARTS:
             return f"the atoms move too far in a step; shorten {label}.timestep"
-    return f"the density has gone over to another minimum of {kinetic}; a functional such as lkt has only one"
+    if solver.options.nonconvex or has_kernel(settings):
+        return f"the density has gone over to another minimum of {kinetic}; a functional such as lkt has only one"
+    return f"even {PARTS**2} steps in its place do not cure that; shorten {label}.timestep far more"

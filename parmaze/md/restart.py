@@ -8,6 +8,8 @@ import numpy as np
 
 from parmaze.errors import InputError, RunError
 from parmaze.input.parse import show_settings
+from parmaze.input.schema import CHOSEN_BY_LEVEL
+from parmaze.input.timetable import Timetable
 from parmaze.integrators.state import State
 from parmaze.io.checkpoint import (
     CURRENT,
@@ -25,7 +27,7 @@ from parmaze.md.engine import Engine
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
-from parmaze.setup.restart_checks import check_resumable, potential_fingerprints
+from parmaze.setup.restart_checks import check_resumable, potential_fingerprints, same
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.version import VERSION
 
@@ -77,16 +79,25 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
     )
 
 
+def _timetable(plan: Plan, checkpoint: Checkpoint) -> Timetable:
+    """The stored one, unless the input now gives a key of the present stage that was chosen before."""
+    step = checkpoint.header["step"]
+    stored = plan.timetable.recalled(checkpoint.header["course"]["timetable"], step)
+    if stored.end < step:
+        raise InputError(f"cannot resume: {plan.settings.labels[stored.index]}.duration is less than what has been run")
+    asked, stage = plan.settings.schedule[stored.index], plan.timetable.stages[stored.index]
+    given = [key for key in CHOSEN_BY_LEVEL["dynamics"] if getattr(asked, key) != "auto"]
+    if stored.end == step or all(same(getattr(asked, key), getattr(stored.stage, key)) for key in given):
+        return stored
+    if asked.timestep == "auto":
+        stage = replace(stage, timestep=min(stage.timestep, stored.stage.timestep))
+    return stored.changed(step, stage)
+
+
 def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint) -> Course:
     header, common, facts = checkpoint.header, checkpoint.common, checkpoint.header["course"]
     step, rows = header["step"], Partition(comm, plan.system.count).rows
-    arrays, timetable = (
-        comm.on_each(lambda: read_atoms(checkpoint, rows)),
-        plan.timetable.recalled(facts["timetable"], step),
-    )
-    if timetable.end < step:
-        label = plan.settings.labels[timetable.index]
-        raise InputError(f"cannot resume: {label}.duration is less than what has been run")
+    arrays, timetable = comm.on_each(lambda: read_atoms(checkpoint, rows)), _timetable(plan, checkpoint)
     state = State(
         step,
         positions=arrays["ions/positions"],

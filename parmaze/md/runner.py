@@ -73,7 +73,7 @@ class Runner:
     def _advanced(self, course: Course) -> Course:
         before, (state, change) = course.state, self._engine.advance(course)
         unusual = course.scatter.is_unusual(change)
-        if redone := unusual and self._jumps(course, state, change):
+        if redone := self._jumps(course, state, change):
             course, state, change = self._redone(course, state, change)
         moves_cell = self._engine.integrator.needs_stress
         course = replace(

@@ -108,7 +108,7 @@ class Simulation:
         plan, measured = replace(self._plan, timetable=course.timetable), course.measured
         if measured is None:
             return plan
-        model = plan.model_with(measured, course.watch.tightening)
+        model = plan.model_with(measured, course.tightening)
         return replace(plan, measured=measured, model=model, force_error=measured.grid.force)
 
     def _step(self, course: Course, row: dict[str, Any]) -> Course:

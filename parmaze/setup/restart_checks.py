@@ -67,7 +67,10 @@ def potential_fingerprints(model: Model) -> dict[str, list[float]]:
 
 
 def _of_stages(old: Settings, new: Settings, header: dict[str, Any]) -> Iterator[str]:
-    """The changes to stages that have begun. The last of them may get another length, unless it has a ramp."""
+    """The changes to stages that have begun. The last of them may get another length, unless it has a ramp.
+
+    A key that was "auto" may be given, and holds from now on.
+    """
     start, step = 0, header["step"]
     made = [stage["steps"] for stage in (header["course"]["timetable"] or {}).get("stages", ())]
     for number, before in enumerate(old.schedule):
@@ -78,7 +81,7 @@ def _of_stages(old: Settings, new: Settings, header: dict[str, Any]) -> Iterator
             return
         now, label, end = new.schedule[number], new.labels[number], start + (made[number] if made else before.steps)
         for key in (f.name for f in fields(Dynamics) if f.name not in LENGTHS):
-            if not same(getattr(before, key), getattr(now, key)):
+            if getattr(before, key) != "auto" and not same(getattr(before, key), getattr(now, key)):
                 yield described(label, key, before, now)
         ramps = old.has_ramp(number)
         key = "duration" if before.duration or now.duration else "steps"

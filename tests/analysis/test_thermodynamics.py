@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import bulk
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
-from support.runs import analyzed, write_run, write_table
+from support.runs import analyzed, times_of, write_run, write_table
 
 from parmaze.analysis.bond_order import crystalline
 from parmaze.analysis.statistics import correlated_mean, mean_and_error, unsettled
@@ -124,9 +125,9 @@ def test_the_size_correction_in_si_units():
     assert given["infinite"] - 5e-5 == pytest.approx(expected, rel=1e-5)
 
 
-def sound_waves():
+def sound_waves(spacing=20.0):
     """A crystal whose longest longitudinal waves have 3000 m/s."""
-    atoms, t = bulk("Al", a=4.0, cubic=True).repeat(3), 20.0 * np.arange(600)[:, None, None]
+    atoms, t = bulk("Al", a=4.0, cubic=True).repeat(3), times_of(spacing, 600)[:, None, None]
     k = 2 * np.pi / 12
     phases = k * atoms.positions - 0.03 * k * t + [0, 1, 2]
     return atoms, atoms.positions + 0.05 * np.cos(phases), 0.05 * 0.03 * k * np.sin(phases)
@@ -141,6 +142,26 @@ def test_the_speed_of_sound(tmp_path):
     sparse = analyzed(write_run(tmp_path, atoms, positions[::7], velocities[::7], 140.0))
     assert sparse.numbers["sound_speed_m_per_s"] is None
     assert any("too sparse for its period" in note for note in sparse.notes)
+
+
+def test_waves_are_analysed_over_the_whole_run_if_its_step_has_changed(tmp_path):
+    spacings = np.repeat([24.0, 16.0, 20.0], 200)
+    found = analyzed(write_run(tmp_path, *sound_waves(spacings), spacings))
+    assert found.numbers["sound_speed_m_per_s"] == pytest.approx(3000, rel=0.003)
+    times, correlation, *_ = found.tables["vacf"].values()
+    assert found.numbers["frames"] >= 590
+    np.testing.assert_allclose(correlation / correlation[0], np.cos(0.03 * 2 * np.pi / 12 * times), atol=2e-3)
+
+
+def test_the_viscosity_is_that_of_the_whole_run_if_its_step_has_changed(tmp_path):
+    smooth = gaussian_filter1d(0.05 * correlated((6, 90_000), 40) * np.c_[[2**0.5] * 3 + [1] * 3], 3)
+    found = []
+    for strides in (np.full(29_999, 3), np.repeat([4, 2, 3], [7500, 15_000, 9999])):
+        rows = smooth[:, np.cumsum(strides)]
+        columns = {f"p{axes}_GPa": row for axes, row in zip(("xx", "yy", "zz", "yz", "xz", "xy"), rows, strict=True)}
+        folder = write_table(tmp_path, 100, {"ensemble": "nve"}, 5.0 * strides, volume_A3=4000, kinetic_eV=1, **columns)
+        found.append([analyzed(folder).numbers[f"viscosity_mPa_s{part}"] for part in ("", "_error")])
+    assert found[1][0] == pytest.approx(found[0][0], rel=0.02) and found[1][1] < 1.2 * found[0][1]
 
 
 @pytest.mark.slow

@@ -155,10 +155,11 @@ def test_a_barostat_that_strains_the_cell_through_the_singular_point_conserves_t
         f'[grid]\nshape = {GRID}\n[solver]\ntolerance = 1e-6\n[dynamics]\nensemble = "nph"\ncell = "z"\npressure = 0\n'
         "temperature = 300\ntimestep = 2\nbarostat_time = 300\nsteps = 30\n"
     )
-    drifts = {}
+    drifts, said = {}, {}
     for name, changes in (("chosen", []), ("published", ["functional.kernel=published"])):
         cli.status("run", "in.toml", f"output.directory={name}", *changes)
-        drifts[name] = np.ptp(thermo(name)["conserved_eV"])
+        drifts[name], said[name] = np.ptp(thermo(name)["conserved_eV"]), cli.err
     volumes = thermo("chosen")["volume_A3"]
     assert volumes.min() < disordered().get_volume() < volumes.max()
-    assert drifts["chosen"] < 0.02 and drifts["published"] > 1
+    assert drifts["chosen"] < 0.02 and "jumps" not in said["chosen"]
+    assert "stress has a spike where a wave vector is at 2k_F" in said["published"], (drifts, said)

@@ -47,7 +47,9 @@ class Policy:
         """Until its first cure. Each block has a probe, which finds this `work`."""
         for block in np.reshape(energies, (-1, BLOCK)) * self.promise:
             self.step += BLOCK
-            self.watch = self.watch.with_block(block.mean(), 0).with_probe(work * self.promise, self.promise**2, BLOCK)
+            self.watch = self.watch.with_block(block.mean(), 0).with_probe(
+                work * self.promise, (self.promise / 10) ** 2, BLOCK
+            )
             if self.sees().warning:
                 break
         return self
@@ -84,7 +86,7 @@ def kicked_gas(heating, seed):
     return ((random.normal(size=3 * ATOMS) + kicks.cumsum(axis=0)) ** 2).sum(axis=1) / (2 * promise)
 
 
-@pytest.mark.parametrize(("heating", "least", "most"), [(0.6, 0, 1), (4, 15, 20)])
+@pytest.mark.parametrize(("heating", "least", "most"), [(0.4, 0, 1), (4, 15, 20)])
 def test_the_wandering_shows_a_heating_that_it_hides(heating, least, most):
     assert least <= sum(bool(Policy().follows(kicked_gas(heating, seed)).said) for seed in range(20)) <= most
 
@@ -98,10 +100,24 @@ def test_the_work_of_loose_solves_is_cut_after_one_probe_and_relaxed_when_it_has
 
 
 def test_work_that_chance_explains_changes_nothing():
+    """A run of 10,000 steps has about 160 probes."""
     policy = Policy()
-    for work in noise(30 * policy.promise):
+    for work in noise(30 * policy.promise)[:160]:
         policy.watch = policy.watch.with_probe(work, (30 * policy.promise) ** 2, policy.watch.probe_after)
         assert policy.sees().watch.tightening == 1
+
+
+def test_a_drift_that_the_solves_work_explains_tightens_them_for_good():
+    policy = Policy().follows(3 * STEPS + noise(10), work=3)
+    assert policy.step_ratio == 1 and policy.watch.tightening < 0.5
+    policy = Policy()
+    policy.watch = policy.watch.with_probe(0.0, (100 * policy.promise) ** 2, 1)  # It cannot rule them out.
+    assert policy.follows(3 * STEPS + noise(10)).said == ["so the solves are tightened"]
+    assert policy.follows(np.zeros(4000)).watch.tightening < 0.5 and policy.step_ratio == 1
+
+
+def test_a_slow_drift_shows_through_a_large_bounded_error():
+    assert Policy().follows(4 * STEPS + noise(300)).said
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,11 @@ from support import systems
 from support.launch import frames, parmaze, thermo
 
 from parmaze import run
+from parmaze.errors import RunError
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.ions import pair_force
 from parmaze.ions.pair_force import PairForce
+from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM
 
 TARGETS = "dynamics.pressure=1 bar", "dynamics.friction=1e-5 au", "dynamics.cell=full"
@@ -132,6 +134,23 @@ def test_a_longer_duration_goes_on(alloy, cli):
 def test_a_given_step_that_resonates_gets_a_warning(alloy, cli):
     assert "resonates" in cli("check", "in.toml", "dynamics.timestep=40")
     assert "resonates" not in cli("check", "in.toml", "dynamics.timestep=10")
+
+
+def test_a_failed_solve_tightens_the_level_once(alloy, cli, monkeypatch):
+    solve, calls = BornOppenheimerSurface.solve_local, []
+
+    def fail_once(surface, positions, cell):
+        if surface.model.corrections and calls.append(None) is None and len(calls) == 6:
+            raise RunError("the density did not converge")
+        return solve(surface, positions, cell)
+
+    monkeypatch.setattr(BornOppenheimerSurface, "solve_local", fail_once)
+    summary = cli.json("run", "in.toml")
+    assert [text for text in summary["warnings"] if "converge" in text] == [
+        'after step 4: the density did not converge. The run goes on at the level "normal"'
+    ]
+    assert (summary["accuracy"]["level"], summary["step"]) == ("normal", 20)
+    assert np.ptp(thermo()["conserved_eV"]) < 0.01
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from support.launch import parmaze
 from parmaze.input.load import load_settings
 from parmaze.io.structures import mixture
 from parmaze.parallel.communicator import Communicator
-from parmaze.setup import choose_sample, plan, start
+from parmaze.setup import plan, start
 from parmaze.setup.survey import make_survey, outline_survey
 from parmaze.setup.system import Supercell
 
@@ -103,12 +103,12 @@ def test_two_ranks_refuse_a_large_mixture_together(sodium):
 )
 def test_thin_matter_is_refused_by_its_density_with_no_trial_run(nothing_large, cli, monkeypatch, text, changes):
     Path("in.toml").write_text(text)
-    monkeypatch.delattr(plan, "tune")
+    monkeypatch.delattr(plan, "measure")
     assert "only 1e-12 g/cm³" in cli.refuses("check", "in.toml", "system.density=1e-12 g/cm3", *changes)
 
 
 def test_a_trial_run_that_does_not_fit_is_refused(sodium, cli, monkeypatch):
-    monkeypatch.setattr(choose_sample, "available_per_rank", lambda *_: 1e6)
+    monkeypatch.setattr("parmaze.levels.sample.available_per_rank", lambda *_: 1e6)
     assert "measured on one rank" in cli.refuses("check", "in.toml", "accuracy.level=fast")
 
 
