@@ -2,7 +2,7 @@
 
 Each state is one run, whose last stage is measured. Its errors are shown as fractions of what the level promises:
 
-    force, pressure   those of the stage's middle and last frames, against `tight`
+    force, pressure   those of frames from the stage's second half, against `tight`
     drift             the slope of the conserved quantity, with the error that its wandering gives it
 
 A run that turns motion into heat may instead lose or gain 1% of that energy. A finished run is not made again.
@@ -30,7 +30,7 @@ from parmaze.setup.geometry import filled_fraction
 from parmaze.units import GPA
 
 _POTENTIALS = {"Al": "blps", "Mg": "blps", "Li": "blps", "Na": "topp-hopfield", "Si": "appelbaum-hamann", "H": HYDROGEN}
-_SETTLING, _BLOCKS = 150, 8
+_SETTLING, _BLOCKS, _COMPARED_ATOMS = 150, 12, 128
 
 
 class State(NamedTuple):
@@ -175,7 +175,8 @@ def _static_errors(state: State, segment: Segment, frames: Frames) -> Row:
     if "electron_temperature_K" in segment.table:
         functional["temperature"] = float(segment.table["electron_temperature_K"][-1])
     errors, forces, pressures = [], [], []
-    for atoms in (frames.as_atoms(index) for index in (len(frames) // 2, len(frames) - 1)):
+    count = max(2, _COMPARED_ATOMS // frames.atoms)
+    for atoms in map(frames.as_atoms, np.linspace(len(frames) // 2, len(frames) - 1, count, dtype=int).tolist()):
         potentials = {name: (_POTENTIALS | state.potentials)[name] for name in frames.elements}
         with parmaze.Parmaze(pseudopotentials=potentials, functional=functional, accuracy={"level": "tight"}) as tight:
             pressures.append(abs(np.mean(atoms.get_stress()[:3] - tight.get_stress(atoms)[:3])) / units.GPa)
@@ -184,7 +185,7 @@ def _static_errors(state: State, segment: Segment, frames: Frames) -> Row:
     allowed = max(level.pressure / GPA, level.relative_pressure * abs(segment.table["pressure_GPa"].mean()))
     return {
         "force": float(np.linalg.norm(errors) / np.linalg.norm(forces)) / level.force,
-        "pressure": float(max(pressures)) / allowed,
+        "pressure": float(np.sqrt(np.mean(np.square(pressures)))) / allowed,
     }
 
 

@@ -108,7 +108,7 @@ def _request(given: Given, measured: Measurements, watch: Watch, seen: Seen, wan
     noise = 1 + 1 / math.sqrt(given.atoms)
     strain = abs(largest_strain(np.array(asked.cell), seen.cell))
     colder, hotter = sorted((wanted.electrons, asked.temperatures.electrons))
-    stale = _differ(1 + strain, 1 + _STALE_STRAIN + seen.swing / 2, seen)
+    stale = _differ(1 + strain, 1 + _STALE_STRAIN + seen.swing, seen)
     if seen.starts_stage:
         stale |= (strain > 1e-9 or hotter > (1 + 1e-9) * colder) if follow else hotter > _ALIKE * colder
     stale |= follow and hotter > _SAME_POTENTIALS * colder

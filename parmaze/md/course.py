@@ -24,12 +24,15 @@ class Held(NamedTuple):
 
 
 class Recent(NamedTuple):
-    """A run's own means over the `age` steps since its stage began or it was last measured, by `balance.faded`."""
+    """A run's own means, by `balance.faded`."""
 
-    age: int = 0
+    steps: int = 0
+    """Since its stage began. The next two are means over these."""
     cell: Any = 0.0
     swing: float = 0.0
     """The square of the cell's strain from that mean."""
+    age: int = 0
+    """The steps since its stage began or it was last measured. The next two are means over these."""
     temperature: float = 0.0
     motion: Any = 0.0
     """This rank's part of the `motion_sums`."""
@@ -38,6 +41,9 @@ class Recent(NamedTuple):
     redone: int = 0
     """How many of those steps jumped."""
     since_probe: int = 0
+
+    def after_measuring(self) -> "Recent":
+        return Recent(self.steps, self.cell, self.swing)
 
 
 @dataclass(frozen=True)

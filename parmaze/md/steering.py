@@ -43,11 +43,12 @@ class Steering:
         integrator, age = self._engine.integrator, recent.age
         shifts = course.timetable.stage.timestep / 2 * (before.velocities + state.velocities)
         motion = motion_sums(self._kinds, integrator.masses, shifts, before.forces, state.forces)
-        cell = faded(recent.cell, state.cell, age)
+        off = state.cell - (cell := faded(recent.cell, state.cell, recent.steps))
         recent = Recent(
-            age + 1,
+            recent.steps + 1,
             cell,
-            faded(recent.swing, float(np.vdot(state.cell - cell, state.cell - cell) / np.vdot(cell, cell)), age),
+            faded(recent.swing, float(np.vdot(off, off) / np.vdot(cell, cell)), recent.steps),
+            age + 1,
             faded(recent.temperature, integrator.temperature(state), age),
             faded(recent.motion, motion, age),
             (*recent.block, course.conserved),
@@ -119,7 +120,8 @@ class Steering:
         measured = self._partition.comm.from_root(lambda: measure(plan.given, sample, request))
         for warning in broken_promise(plan.given, measured) if not plan.trial_warnings else ():
             course = said_once(course, self._observer, "grid", f"from step {state.step}, {warning}")
-        return replace(course, measured=measured, watch=course.watch._replace(failed=None), recent=Recent())
+        watch = course.watch._replace(failed=None)
+        return replace(course, measured=measured, watch=watch, recent=course.recent.after_measuring())
 
     def _renewed(self, course: Course, request: Request) -> Course:
         try:
@@ -128,7 +130,9 @@ class Steering:
             raise
         except RunError as error:  # The run's own atoms may not fail where the sample did.
             warning = f"at step {course.state.step} a trial run failed, so the errors were not measured again: {error}"
-            course = replace(course, watch=course.watch._replace(failed=request), recent=Recent())
+            course = replace(
+                course, watch=course.watch._replace(failed=request), recent=course.recent.after_measuring()
+            )
             return said_once(course, self._observer, "trial", warning)
 
     def at_next_level(self, course: Course, failure: RunError) -> Course:
