@@ -132,6 +132,16 @@ def test_the_fft_limit_replays_the_ffts_of_a_run(sodium, cli):
     assert float(measured["bare_ffts_ms"]) > 0
 
 
+@pytest.mark.slow
+@needs_shared
+def test_the_table_of_promises_and_the_egg_box_study(monkeypatch):
+    monkeypatch.setenv("PARMAZE_POTENTIALS", str(SHARED / "pseudopotentials"))
+    script("scaling/promise.py", "--states", "Mg plates", "Na, 900 K")
+    rows = list(csv.DictReader(Path("runs/promise/promise.csv").read_text("utf-8").splitlines()))
+    assert len(rows) == 2 and all(0 < float(row["force"]) < 1.1 and abs(float(row["drift"])) < 1 for row in rows)
+    assert len(script("scaling/egg_box.py", "--steps", 20, "--elements", "Li").splitlines()) == 4
+
+
 def test_pbs_jobs_get_the_users_environment():
     jobs = [text for path in ROOT.glob("jobs/pbs/*.sh") if "#PBS -N" in (text := path.read_text())]
     assert len(jobs) == 3

@@ -256,7 +256,7 @@ class SolverSettings:
     predictor: str | int | None = key(
         Whole(1, 12, ("auto", "symmetric", "mean")),
         None,
-        "How many past densities to extrapolate; `symmetric` does not drift, nor does `mean` at long steps. "
+        "How many past densities to extrapolate; `symmetric` does not drift, and `mean` hardly does at long steps. "
         "Without it: 2 for the SHAKE methods, 1 for `nlcg`, `symmetric` for `xl-bomd`, and else `auto`.",
     )
     history: int | None = key(
