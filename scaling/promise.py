@@ -2,7 +2,7 @@
 
 Each state is one run, whose last stage is measured. Its errors are shown as fractions of what the level promises:
 
-    force, pressure   those of frames from the stage's second half, against `tight`
+    force, pressure   those of frames from all of the stage, against `tight`
     drift             the slope of the conserved quantity, with the error that its wandering gives it
 
 A run that turns motion into heat may instead lose or gain 1% of that energy. A finished run is not made again.
@@ -149,7 +149,7 @@ STATES = {
     "normal: LiMg, 900 K": State(_mixture("LiMg", 32, 1.05), _kinetic("wt"), _steady(900, "langevin"), "normal"),
     "normal: H, 15 eV": State(_mixture("H", 16, 1.5), PLASMA, _steady("15 eV", "csvr"), "normal"),
     "normal: Al(100) slab, 500 K": State(
-        fcc100("Al", (2, 2, 4), 4.03, 6, periodic=True), {}, _steady(500, "nve", 3000), "normal"
+        fcc100("Al", (2, 2, 4), 4.03, 6, periodic=True), {}, _steady(500, "nve", 12000), "normal"
     ),
 }
 
@@ -175,8 +175,8 @@ def _static_errors(state: State, segment: Segment, frames: Frames) -> Row:
     if "electron_temperature_K" in segment.table:
         functional["temperature"] = float(segment.table["electron_temperature_K"][-1])
     errors, forces, pressures = [], [], []
-    count = max(2, _COMPARED_ATOMS // frames.atoms)
-    for atoms in map(frames.as_atoms, np.linspace(len(frames) // 2, len(frames) - 1, count, dtype=int).tolist()):
+    count = len(frames) // 8 if state.stages is _IMPACT else max(2, _COMPARED_ATOMS // frames.atoms)
+    for atoms in map(frames.as_atoms, np.linspace(0, len(frames) - 1, count + 1, dtype=int)[1:].tolist()):
         potentials = {name: (_POTENTIALS | state.potentials)[name] for name in frames.elements}
         with parmaze.Parmaze(pseudopotentials=potentials, functional=functional, accuracy={"level": "tight"}) as tight:
             pressures.append(abs(np.mean(atoms.get_stress()[:3] - tight.get_stress(atoms)[:3])) / units.GPa)

@@ -14,6 +14,7 @@ from parmaze.numerics.arrays import Array
 BLOCK = 16
 # After this many steps a mean is as good as it gets. Older steps then fade.
 WINDOW = 8 * BLOCK
+KEPT_BLOCKS = 2 * WINDOW
 # The chance that one test takes noise for a finding. A run makes thousands of tests, but most are nearly alike.
 _CHANCE = 1e-4
 _DEVIATIONS = float(-stdtrit(math.inf, _CHANCE))
@@ -48,12 +49,13 @@ class Scatter(NamedTuple):
 
 
 @cache
-def _student(count: int) -> float:
-    return float(-stdtrit(count - 1, _CHANCE))
+def _student(count: int, blocks: int) -> float:
+    """A run has more short stretches than long ones, so each of them is given less chance."""
+    return float(-stdtrit(count - 1, _CHANCE * count * blocks / KEPT_BLOCKS))
 
 
-def _means_and_bounds(values: Array) -> tuple[Array, Array]:
-    """The mean of the last 2, 3, 4, … values, and how far each may be off.
+def _means_and_bounds(values: Array, blocks: int = 1) -> tuple[Array, Array]:
+    """The mean of the last 2, 3, 4, … values, which are each of so many blocks, and how far each mean may be off.
 
     So a shift while the matter settles widens only the bounds of the stretches that hold it.
     """
@@ -61,7 +63,7 @@ def _means_and_bounds(values: Array) -> tuple[Array, Array]:
     means, squares = np.cumsum(newest_first) / counts, np.cumsum(newest_first**2) / counts
     # Neighbouring changes of a random walk's means are correlated, so their sum has 3/2 times the variance.
     errors = np.sqrt(1.5 * np.maximum(squares - means**2, 0)[1:] / counts[:-1])
-    return means[1:], errors * [_student(count) for count in counts[1:].tolist()]
+    return means[1:], errors * [_student(count, blocks) for count in counts[1:].tolist()]
 
 
 def proven_drift(means: Sequence[float]) -> float:
@@ -71,7 +73,8 @@ def proven_drift(means: Sequence[float]) -> float:
     """
     proven = [0.0]
     for blocks in (1, 4):
-        slopes, bounds = _means_and_bounds(np.diff(np.reshape(means[len(means) % blocks :], (-1, blocks)).mean(axis=1)))
+        longer = np.reshape(means[len(means) % blocks :], (-1, blocks)).mean(axis=1)
+        slopes, bounds = _means_and_bounds(np.diff(longer), blocks)
         proven += list(np.sign(slopes) * np.maximum(np.abs(slopes) - bounds, 0) / (blocks * BLOCK))
     return float(max(proven, key=abs))
 
@@ -100,6 +103,9 @@ def work_bounds(probes: Sequence[Sequence[float]], temperature: float, atoms: in
 
 
 def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float) -> int:
-    """Probes grow rare, but one that suggests more work than is `allowed` is followed at once by another."""
-    suspect = probes and abs(probes[-1][0]) > max(allowed, _DEVIATIONS / 2 * math.sqrt(probes[-1][1]))
-    return 1 if suspect else min(2 ** (len(probes) // 2), WINDOW // 2)
+    """Probes grow rare. But while the last few suggest more work than is `allowed`, every step has one."""
+    work, variance, steps = np.reshape(probes, (-1, 3))[::-1].T
+    sums, doubts = np.abs(np.cumsum(work[:BLOCK])), 2 / 3 * _DEVIATIONS * np.sqrt(np.cumsum(variance[:BLOCK]))
+    if (sums > np.maximum(doubts, allowed * np.arange(1, len(sums) + 1))).any():
+        return 1
+    return int(np.clip(steps.sum(), 2, WINDOW)) // 2

@@ -53,6 +53,11 @@ class Given(NamedTuple):
     def valences(self) -> list[float]:
         return [potential.valence for potential in self.model.pseudopotentials.values()]
 
+    @property
+    def may_flow(self) -> bool:
+        """Whether the first velocities may be a flow and not heat, as those of two cold plates that fly."""
+        return bool(self.first_temperature) and self.settings.schedule[0].thermostat is None
+
     def temperatures(self, index: int, progress: float = 0.0, own: float = 0.0) -> Temperatures:
         """Those of the rest of a stage. `own` is the ions' k_B T, if the run has measured it."""
         settings, follow = self.settings, self.potentials.follow_state

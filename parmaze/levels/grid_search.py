@@ -66,8 +66,8 @@ def _shapes_from(cell: Array, coarsest: float) -> Iterator[Shape]:
 class GridComparison:
     """Compares grids of the whole `cell` with a reference grid, which reaches the wave number `reference`.
 
-    Atoms that are not `moving` stay at the sample's own places, and a perfect crystal's error there can differ from
-    that of warm frames. So the correction of the pressure must then serve those places too.
+    A perfect crystal's error can differ from that of warm frames. So unless the sample `warms`, the correction of the
+    pressure must serve its own places too.
     """
 
     def __init__(
@@ -78,10 +78,10 @@ class GridComparison:
         frames: list[Array],
         reference: float,
         tolerance: float,
-        moving: bool,
+        warms: bool,
     ) -> None:
         self._model, self._cell, self._sample = model, cell, sample
-        self._frames, self._warm = frames if moving else [*frames, sample.fractions], slice(len(frames))
+        self._frames, self._warm = frames if warms else [*frames, sample.fractions], slice(len(frames))
         self._reference, self._tolerance = reference, tolerance
         self._references: dict[bytes, _Results] = {}
         self._pressure = 0.0

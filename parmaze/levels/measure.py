@@ -42,8 +42,8 @@ class Request(NamedTuple):
         return cls(measured.level, measured.cell, measured.temperatures)
 
 
-def measure(given: Given, sample: Sample, request: Request, moving: bool = True) -> Measurements:
-    """`moving` is False for a single point or a relaxation."""
+def measure(given: Given, sample: Sample, request: Request, warms: bool = True) -> Measurements:
+    """`warms` is False if the atoms may keep their order: at a single point, in a relaxation, or in flight."""
     level, cell, (lowest, highest, electrons) = level_named(request.level), np.array(request.cell), request.temperatures
     volume, radius, valence = abs(float(np.linalg.det(cell))), sample.radius(cell), max(given.valences)
     cores = given.potentials.made_for(given.model, volume, electrons)
@@ -65,7 +65,7 @@ def measure(given: Given, sample: Sample, request: Request, moving: bool = True)
 
     def searched(trial: Trial) -> GridError:
         tolerance = 1e-3 * force_of(trial) * radius / valence
-        comparison = GridComparison(model, cell, sample, trial.frames, reference(trial), tolerance, moving)
+        comparison = GridComparison(model, cell, sample, trial.frames, reference(trial), tolerance, warms)
         return comparison.best(level, force_of(trial), lowest * given.atoms / volume, fixed)
 
     q = inscribed_wave_number(cell, request.shape) if request.shape else USUAL_GRID / radius

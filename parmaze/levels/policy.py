@@ -19,7 +19,15 @@ from parmaze.input.levels import level_named
 from parmaze.input.schema import Stage
 from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
-from parmaze.levels.balance import BLOCK, WINDOW, proven_drift, proven_kicks, steps_to_next_probe, work_bounds
+from parmaze.levels.balance import (
+    BLOCK,
+    KEPT_BLOCKS,
+    WINDOW,
+    proven_drift,
+    proven_kicks,
+    steps_to_next_probe,
+    work_bounds,
+)
 from parmaze.levels.force_error import PROMISED
 from parmaze.levels.given import Given
 from parmaze.levels.measure import Request
@@ -38,6 +46,8 @@ _SAME_POTENTIALS = 1.15
 _STALE_STRAIN = 0.025
 # New measurements take about as long as this many steps of the sample.
 _RENEWAL_STEPS = 400
+# This factor on the tolerance costs about an eighth more FFTs.
+_CAREFUL = math.sqrt(PROBE)
 
 
 class Watch(NamedTuple):
@@ -58,16 +68,21 @@ class Watch(NamedTuple):
     failed: Request | None = None
     """The last request, if its trial run failed. The run then has to leave that state before it asks again."""
 
+    @classmethod
+    def first(cls, given: Given) -> "Watch":
+        """In a small cell, an impact can be over before the probes prove their work. So a flow starts with care."""
+        return cls(tightening=_CAREFUL if given.may_flow else 1.0)
+
     def tightening_in(self, stage: Stage) -> float:
         """The predictor does not follow the cell's shape, so loose solves would heat a cell whose shape swings."""
         swings = ENSEMBLES[stage.ensemble].needs_stress and stage.cell != "isotropic"
-        return self.tightening * (math.sqrt(PROBE) if swings else 1)
+        return self.tightening * (_CAREFUL if swings else 1)
 
     def with_probe(self, work: float, variance: float, steps: int) -> "Watch":
         return self._replace(probes=(*self.probes[-WINDOW:], (work, variance, steps)))
 
     def with_block(self, mean: float, redone: int) -> "Watch":
-        return self._replace(means=(*self.means[-2 * WINDOW :], mean), redone=redone)
+        return self._replace(means=(*self.means[-KEPT_BLOCKS:], mean), redone=redone)
 
 
 class Seen(NamedTuple):
@@ -155,13 +170,13 @@ def _drift_cause(given: Given, measured: Measurements, watch: Watch, allowed: fl
 
 
 def _cure(given: Given, watch: Watch, seen: Seen, cause: str, present: float) -> tuple[Watch, str]:
-    """`present` is the step over the one that would be chosen with no cure. Returns the words for the cure too."""
+    """`present` is the step over the one that would be chosen with no cure. Also returns any words for a warning."""
     settings, index, watch = given.settings, seen.timetable.index, watch._replace(means=(), redone=0)
     if cause == "solves":
         if settings.solver.tolerance != "auto":
             return watch, 'so solver.tolerance may be too loose; use "auto"'
-        factor = watch.tightening * math.sqrt(PROBE)
-        return watch._replace(tightening=factor, loosest=factor, probes=()), "so the solves are tightened"
+        factor = watch.tightening * _CAREFUL
+        return watch._replace(tightening=factor, loosest=factor, probes=()), ""
     if settings.schedule[index].timestep != "auto":
         return watch, f'so {settings.labels[index]}.timestep may be too long; use "auto"'
     if present / _ALIKE < PROBE:
@@ -192,7 +207,8 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
         uncured = chosen_times(given, measured, motion, asked, temperature).timestep
         watch, cure = _cure(given, watch, seen, cause, present.timestep / uncured)
         step = f"{present.timestep / FS:.3g} fs"
-        warning = f"at step {seen.step} the conserved quantity drifts or scatters with steps of {step}", cure
+        found = f"at step {seen.step} the conserved quantity drifts or scatters with steps of {step}"
+        warning = (found, cure) if cure else None
     stage = chosen_times(given, measured, motion, asked, temperature, watch.shortening)
     # Time correlations are best with even steps, so within a stage they change only for a good reason.
     ratio, sure = stage.timestep / present.timestep, seen._replace(age=seen.age or WINDOW)

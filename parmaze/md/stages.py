@@ -8,6 +8,7 @@ import numpy as np
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.noise import digest_of, thermal_velocities
 from parmaze.integrators.state import Integrator, State
+from parmaze.levels.policy import Watch
 from parmaze.md.course import Course, Held
 from parmaze.md.mean_cell import MeanCell
 from parmaze.parallel.communicator import Communicator
@@ -18,8 +19,6 @@ from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY
 
 # A barostat's stage gives a mean cell if it lasts this many steps, and at least its barostat_time.
 _LEAST_STEPS = 20
-# A symmetric strain with no two elements alike, so that every barostat keeps a different part of it.
-_ANY_STRAIN = np.array([[1.0, 6.0, 5.0], [6.0, 2.0, 4.0], [5.0, 4.0, 7.0]])
 Warn = Callable[[str], None]
 
 
@@ -47,7 +46,7 @@ def first_course(plan: Plan, partition: Partition) -> Course:
     digest = sum(comm.gather(digest_of(partition.indices, own.positions, own.momenta))) % 2**64
     electrons = settings.electron_ramps[0].first
     state = State(0, positions, velocities, plan.cell, 0.0, 0 * positions, electron_temperature=electrons)
-    return _with_region_held(Course(state, plan.timetable, plan.measured, digest))
+    return _with_region_held(Course(state, plan.timetable, plan.measured, digest, watch=Watch.first(plan.given)))
 
 
 def next_stage(plan: Plan, comm: Communicator, course: Course, warn: Warn) -> Course:
@@ -75,7 +74,8 @@ def _why_no_mean_cell(plan: Plan, course: Course) -> str | None:
 
 def at_mean_cell(plan: Plan, course: Course, last: Integrator, now: Integrator, warn: Warn) -> Course:
     """At a stage's start: take what the last stage's barostat moved, and this stage holds, to its mean."""
-    state, moved, index = course.state, last.allowed_strain(_ANY_STRAIN), course.timetable.index
+    general = np.random.default_rng(0).random((3, 3))  # Every kind of barostat keeps a different part of it.
+    state, moved, index = course.state, last.allowed_strain(general + general.T), course.timetable.index
     if not np.allclose(moved, now.allowed_strain(moved)):
         if reason := _why_no_mean_cell(plan, course):
             before, label = plan.settings.labels[index - 1 : index + 1]

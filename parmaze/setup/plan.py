@@ -115,8 +115,9 @@ def _first_measurements(given: Given, survey: Survey, moving: bool) -> tuple[Mea
         return Measurements.from_json(stored), []
     assert survey.sample is not None
     request = Request(given.settings.accuracy.level, survey.system.cell.tolist(), given.temperatures(0))
+    warms = moving and not given.may_flow
     try:
-        measured = measure(given, survey.sample, request, moving)
+        measured = measure(given, survey.sample, request, warms)
     except TrialTooLarge as error:
         raise InputError(f"{error}{thinness_hint(survey.system)}") from None
     except NoPotentials:
@@ -127,7 +128,7 @@ def _first_measurements(given: Given, survey: Survey, moving: bool) -> tuple[Mea
             raise Collapsed(failure) from None
         with suppress(RunError):
             if request.level not in (None, "tight"):
-                measured = measure(given, survey.sample, request._replace(level="tight"), moving)
+                measured = measure(given, survey.sample, request._replace(level="tight"), warms)
                 return measured, [f'{failure}. So the level is "tight"']
         raise RunError(failure) from None
     return measured, list(broken_promise(given, measured))

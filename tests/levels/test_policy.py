@@ -73,6 +73,13 @@ def test_a_drift_is_told_from_scatter(slope, size, cured):
     assert policy.step_ratio == pytest.approx(0.8 if cured else 1, abs=0.04)
 
 
+@pytest.mark.slow
+def test_a_long_runs_wandering_is_not_taken_for_a_drift():
+    """Each false alarm would slow the rest of the run."""
+    policy = Policy(steps=100_000).follows(np.cumsum(np.random.default_rng(0).normal(0, 15, 80_000)))
+    assert (policy.step, policy.watch.tightening) == (80_000, 1)
+
+
 def test_a_settling_is_no_drift_and_hides_none():
     settling = 2000 * np.exp(-STEPS / 30) + noise(10)
     assert not Policy().follows(settling).said
@@ -112,8 +119,8 @@ def test_a_drift_that_the_solves_work_explains_tightens_them_for_good():
     assert policy.step_ratio == 1 and policy.watch.tightening < 0.5
     policy = Policy()
     policy.watch = policy.watch.with_probe(0.0, (100 * policy.promise) ** 2, 1)  # It cannot rule them out.
-    assert policy.follows(3 * STEPS + noise(10)).said == ["so the solves are tightened"]
-    assert policy.follows(np.zeros(4000)).watch.tightening < 0.5 and policy.step_ratio == 1
+    policy.follows(np.minimum(3 * STEPS, 600) + noise(10))
+    assert policy.follows(np.zeros(4000)).watch.tightening < 0.5 and (policy.said, policy.step_ratio) == ([], 1)
 
 
 def test_a_slow_drift_shows_through_a_large_bounded_error():

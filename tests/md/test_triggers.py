@@ -67,15 +67,15 @@ def test_a_run_outlives_a_trial_run_that_fails(cli):
     assert summary["step"] == 610 and np.ptp(thermo()["conserved_eV"]) < 0.005
 
 
+@pytest.mark.slow
 def test_a_drift_is_cured_and_the_cure_survives_a_stage_and_a_resume(cli):
     """A guess that lags behind the atoms makes loose solves a friction."""
-    Path("in.toml").write_text(LIQUID + "[[stages]]\nsteps = 600\n[[stages]]\ntemperature = 1500\n")
+    Path("in.toml").write_text(LIQUID + "[[stages]]\nsteps = 2000\n[[stages]]\ntemperature = 1500\n")
     first = cli.json("check", "in.toml")["accuracy"]["tolerance"]
     summary = cli.json("run", "in.toml", "solver.predictor=1")
-    assert ["so the solves are tightened" in text for text in summary["warnings"]] == [True]
-    assert summary["accuracy"]["tolerance"] < 0.5 * first
+    assert summary["accuracy"]["tolerance"] < 0.5 * first and summary["warnings"] == []
     resumed = cli.json("run", "in.toml", "solver.predictor=1", "dynamics.steps=14", "--resume")
-    assert resumed["step"] == 614 and thermo()["residual"][-14:].max() < 0.5 * first
+    assert resumed["step"] == 2014 and thermo()["residual"][-14:].max() < 0.5 * first
 
 
 def test_a_drift_from_the_users_tolerance_is_named_and_the_key_is_kept(cli):
