@@ -1,6 +1,6 @@
 """How fast a coarse grid heats a liquid, beside the formula by which a level limits its time step.
 
-The grids are coarser than a level would choose, so that a short run shows the heating. The solves are tight.
+Most grids are coarser than a level would choose, so that a short run shows the heating. The solves are tight.
 `measured` and `formula` are in meV per atom and ps. A finished run is not made again.
 """
 
@@ -20,6 +20,7 @@ from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
 
 # The element, its density in g/cm³, its temperature in K, the grid's points along an edge, and time steps in fs.
 LIQUIDS = [
+    ("Mg", 1.566, 1000, 32, (22, 24)),
     ("Mg", 1.5, 1500, 28, (14, 17, 20)),
     ("Al", 2.2, 2000, 28, (10, 12, 14)),
     ("Li", 0.45, 1200, 24, (9, 11, 13)),
@@ -58,7 +59,7 @@ def measure(liquid: tuple[str, float, float, int], timestep: float, steps: int, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--elements", nargs="+", default=[liquid[0] for liquid in LIQUIDS])
+    parser.add_argument("--elements", nargs="+", default=["Mg", "Al", "Li"])
     parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--output", type=Path, default=Path("runs/egg-box"))
     options = parser.parse_args()

@@ -30,7 +30,7 @@ _MOST_SUBSTEPS = 64
 SHARE = 0.4
 # A and B of `egg_box_heating`, which `scaling/egg_box.py` finds right to a factor of two. The error of a filtered
 # potential is smoother, so less of it is an egg-box force.
-_A_PLAIN, _A_FILTERED, _B = 7.5, 1.7, 0.92
+_A_PLAIN, _A_FILTERED, _B = 7.5, 4.0, 0.92
 # In time scales: the thermostat's time, and that of the barostat and the friction. In aluminium, 150 fs and 1 ps.
 _THERMOSTAT, _BAROSTAT = 6.0, 40.0
 # Frames are at most this many 1/ω apart, so that the velocities keep three quarters of their correlation.
