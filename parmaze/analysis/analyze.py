@@ -28,6 +28,7 @@ from parmaze.io.files import replacing, writing
 from parmaze.io.folder import ANALYSIS, SUMMARY, TRAJECTORY, check_writable
 from parmaze.io.frames import Frames
 from parmaze.units import FS
+from parmaze.values import quantities
 from parmaze.values.quantities import TIME, Quantity
 
 # The default window is this many fs, or in a hot plasma this many flights from an atom to the next.
@@ -66,6 +67,10 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
     potentials = summary.get("potentials") or {
         element: {"name": entry.get("file")} for element, entry in given.get("pseudopotentials", {}).items()
     }
+    step, steps = segment.dynamics.get("timestep"), segment.table.get("step", ())
+    if step and len(steps) > 1:  # An automatic step may have changed.
+        mean = np.ptp(segment.times) / np.ptp(steps)
+        step = step if np.isclose(mean, quantities.TIME.parse(step) / FS, rtol=1e-4) else f"{mean:.5g} fs"
     return {
         "formula": summary.get("formula"),
         "potentials": {element: Path(str(entry["name"])).name for element, entry in potentials.items()},
@@ -74,7 +79,7 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
         "cutoff": f"{cutoff:.3g} Ha" if cutoff else given.get("grid", {}).get("cutoff"),
         "shape": summary.get("shape"),
         "ensemble": segment.ensemble,
-        "timestep": segment.dynamics.get("timestep"),
+        "timestep": step,
         "substeps": segment.dynamics.get("substeps", 1),
         "targets": {key: segment.dynamics.get(key) for key in ("temperature", "pressure") if segment.controls(key)},
         "average_atom": summary.get("average_atom"),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from parmaze.integrators.state import Configuration, Forces, Particles
+from parmaze.numerics.arrays import Array
 from parmaze.values.types import Parameter
 
 
@@ -23,8 +24,9 @@ class ForceTerm(ABC):
 
     def __init__(self, values: Mapping[str, Any], atoms: Particles, start: Configuration) -> None:
         self.values, self.atoms = values, atoms
-        self.memory: dict[str, Any] = {}
-        """What it takes from `start`, in a form that JSON can hold. A resume restores it."""
+        self.memory: dict[str, Array] = {}
+        self.per_atom: dict[str, Array] = {}
+        """What it takes from `start`: the same on all ranks, or with a row for each atom. A resume restores both."""
 
     @abstractmethod
     def __call__(self, at: Configuration) -> Forces:

@@ -102,6 +102,10 @@ def _of_dynamics(settings: Settings, chosen: list[str], has_velocities: bool, re
         for_thermostat = any(stage.temperature == first.temperature for stage in settings.schedule[1:])
         if first.temperature.changes and not for_thermostat:
             yield f"{settings.labels[0]}.temperature is a ramp, which {first.ensemble} cannot follow"
+    bare = [label for label, stage in zip(settings.labels, settings.schedule, strict=True) if not stage.temperature]
+    ensembles = [f"stages.{index + 1}.ensemble" for index in stages if settings.schedule[index].temperature]
+    if settings.average_atoms and bare and ensembles and not {"dynamics.ensemble", *ensembles} & set(settings.given):
+        yield f'{bare[0]} has no temperature, so no stage has a thermostat; set ensemble = "csvr" where one is needed'
     if settings.job.wall_time and not settings.output.checkpoint_every:
         yield "job.wall_time will stop the run with no checkpoint to go on from, since output.checkpoint_every = 0"
 

@@ -27,6 +27,11 @@ def faded(mean: Any, value: Any, age: int) -> Any:
     return mean + (value - mean) / (1 + min(age, WINDOW) / 2)
 
 
+def least_temperature(temperature: float, fastest: float, atoms: int) -> float:
+    """The k_B T that one moment proves: by the atoms' temperature, or by the kinetic energy of the `fastest` one."""
+    return max(temperature / (1 + _DEVIATIONS * math.sqrt(2 / (3 * atoms))), fastest / math.log(atoms / _CHANCE))
+
+
 class Scatter(NamedTuple):
     """The mean square of the conserved quantity's changes in the last steps. Every run keeps it."""
 

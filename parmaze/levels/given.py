@@ -44,6 +44,8 @@ class Given(NamedTuple):
     mass: float
     first_temperature: float
     """The k_B T of the structure's own velocities, or zero."""
+    fastest: float = 0.0
+    """The largest kinetic energy that they give an atom."""
 
     @property
     def atoms(self) -> int:

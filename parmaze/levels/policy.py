@@ -100,6 +100,8 @@ class Seen(NamedTuple):
     age: int
     swing: float = 0.0
     """The RMS strain of the cell about its mean. That of a few atoms, or of a soft crystal, is wide by right."""
+    hottest: float = 0.0
+    """The highest `least_temperature` of the last steps. Unlike a mean, it is sure at once."""
 
 
 class Decision(NamedTuple):
@@ -192,10 +194,10 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
     wanted = given.temperatures(timetable.index, timetable.progress(seen.step), own)
     if seen.age and (request := _request(given, measured, watch, seen, wanted)):
         return Decision(watch._replace(probes=()), timetable, request)
-    asked, present, motion = given.settings.schedule[timetable.index], timetable.stage, seen.motion
+    index, present, motion = timetable.index, timetable.stage, seen.motion
     if seen.starts_stage:
         watch = watch._replace(means=(), probes=(), probe_after=1)
-        stage = chosen_times(given, measured, motion, asked, wanted.highest, watch.shortening)
+        stage = chosen_times(given, measured, motion, index, max(wanted.highest, seen.hottest), watch.shortening)
         return Decision(watch, timetable.changed(seen.step, stage))
 
     temperature = max(wanted.highest, own if seen.age >= WINDOW else 0.0)  # A weak thermostat may lag.
@@ -203,15 +205,17 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
     if given.settings.solver.tolerance == "auto":
         watch = _control_solves(watch, work_bounds(watch.probes, temperature, given.atoms)[0], SHARE * allowed)
     before, watch = watch.shortening, watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed))
+    hottest = max(temperature, seen.hottest)
     if cause := _drift_cause(given, measured, watch, allowed, temperature):
-        uncured = chosen_times(given, measured, motion, asked, temperature).timestep
+        uncured = chosen_times(given, measured, motion, index, hottest).timestep
         watch, cure = _cure(given, watch, seen, cause, present.timestep / uncured)
         step = f"{present.timestep / FS:.3g} fs"
         found = f"at step {seen.step} the conserved quantity drifts or scatters with steps of {step}"
         warning = (found, cure) if cure else None
-    stage = chosen_times(given, measured, motion, asked, temperature, watch.shortening)
+    stage = chosen_times(given, measured, motion, index, hottest, watch.shortening)
     # Time correlations are best with even steps, so within a stage they change only for a good reason.
-    ratio, sure = stage.timestep / present.timestep, seen._replace(age=seen.age or WINDOW)
+    ratio = stage.timestep / present.timestep
+    sure = seen._replace(age=WINDOW) if not seen.age or (hottest > temperature and ratio < 1) else seen
     if watch.shortening < before or _differ(1 / ratio, _ALIKE, sure) or _differ(ratio, _ALIKE**2, sure):
         if stage.duration:  # A whole number of steps must still fill it.
             left = (timetable.end - seen.step) * present.timestep

@@ -1,7 +1,6 @@
 """The time step, the substeps and the time constants that follow from the user's keys and the measurements."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from parmaze.input.schema import Output, Stage
 from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.trajectory import BYTES_PER_ATOM
+from parmaze.levels.balance import WINDOW, least_temperature
 from parmaze.levels.given import Given
 from parmaze.levels.grid_search import GridError
 from parmaze.levels.measurements import Measurements, Motion
@@ -76,9 +76,10 @@ def _longest_step(given: Given, measured: Measurements, temperature: float, scal
 
 
 def chosen_times(
-    given: Given, measured: Measurements, motion: Motion, stage: Stage, temperature: float, shortening: float = 1.0
+    given: Given, measured: Measurements, motion: Motion, index: int, temperature: float, shortening: float = 1.0
 ) -> Stage:
     """The stage with a number for each key that is "auto". `shortening` multiplies an automatic step and substep."""
+    stage = given.settings.schedule[index]
     scale, integrator = motion.time_scale(temperature, measured.radius, given.mass), ENSEMBLES[stage.ensemble]
     plain = shortening * level_named(measured.level).plain_step * scale
     longest = shortening * _longest_step(given, measured, temperature, scale)
@@ -90,6 +91,8 @@ def chosen_times(
         limits = [getattr(stage, key) / 4 for key in integrator.times if getattr(stage, key) != "auto"]
         if "friction" in integrator.needs and stage.friction not in ("auto", 0):
             limits.append(1 / stage.friction)
+        if stage.duration and given.settings.electron_ramps[index].changes:  # It moves the surface, as the atoms do.
+            limits.append(2 * stage.duration / WINDOW)
         free = longest if substeps == "auto" else max(min(longest, substeps * substep), substep / _SUBSTEP)
         timestep = min([_rounded(free), *limits])
         if stage.duration:
@@ -102,12 +105,13 @@ def chosen_times(
     return replace(stage, timestep=timestep, substeps=substeps, **times)
 
 
-def forecast(given: Given, measured: Measurements | None, stages: Iterable[Stage]) -> Timetable:
-    """The timetable of these stages at step 0."""
+def forecast(given: Given, measured: Measurements | None) -> Timetable:
+    """The timetable at step 0."""
     if measured is None:
-        return Timetable(list(stages))
-    asked = ((stage, given.temperatures(index).highest) for index, stage in enumerate(stages))
-    return Timetable([chosen_times(given, measured, measured.motion, *pair) for pair in asked])
+        return Timetable(list(given.settings.schedule))
+    temperatures = [given.temperatures(index).highest for index in range(len(given.settings.schedule))]
+    temperatures[0] = max(temperatures[0], least_temperature(0.0, given.fastest, given.atoms))
+    return Timetable([chosen_times(given, measured, measured.motion, *pair) for pair in enumerate(temperatures)])
 
 
 def steps_between_frames(timetable: Timetable, atoms: int, measured: Measurements | None) -> int:

@@ -31,6 +31,8 @@ class Recent(NamedTuple):
     cell: Any = 0.0
     swing: float = 0.0
     """The square of the cell's strain from that mean."""
+    hottest: float = 0.0
+    """The highest `least_temperature` of this rank's atoms. It fades slowly, since they slow down as they collide."""
     age: int = 0
     """The steps since its stage began or it was last measured. The next two are means over these."""
     temperature: float = 0.0
@@ -43,7 +45,7 @@ class Recent(NamedTuple):
     since_probe: int = 0
 
     def after_measuring(self) -> "Recent":
-        return Recent(self.steps, self.cell, self.swing)
+        return Recent(self.steps, self.cell, self.swing, self.hottest)
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class Course:
         facts = {name: getattr(self, name) for name in ("digest", "conserved", "scatter", "said", "redone")}
         facts |= {"timetable": self.timetable.memory(), "measured": self.measured and self.measured.as_json()}
         recent = self.recent._replace(cell=np.array(self.recent.cell).tolist(), motion=motion.tolist())
+        recent = recent._replace(hottest=comm.max(recent.hottest)[0])
         facts |= {"recent": recent._asdict(), "watch": self.watch._asdict(), "mean_cell": self.mean_cell.as_rows()}
         if self.held is None:
             return facts, {}

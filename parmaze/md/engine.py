@@ -1,5 +1,6 @@
 """The force terms and the integrator that make a run's steps. Every method is collective."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -87,8 +88,7 @@ class Engine:
         pushed = self._plan.model.external is not None or bool(stage.forces)
         atoms = Particles(own.masses * AMU, free, self._partition.indices, comm.sum_in_place, comm.is_root, pushed)
         self.terms = {
-            (place, entry): before.get((place, entry))
-            or FORCES[entry.kind](dict(entry.values), atoms, course.state.configuration)
+            (place, entry): before.get((place, entry)) or self._new_term(entry, atoms, course.state.configuration)
             for place, entry in enumerate(stage.forces or ())
         }
         self.integrator = ENSEMBLES[stage.ensemble](
@@ -98,6 +98,12 @@ class Engine:
             lambda at: in_substeps(self.pair, self.terms.values(), at),
         )
         return self.terms != before
+
+    def _new_term(self, entry: ForceEntry, atoms: Particles, start: Configuration) -> ForceTerm:
+        term = FORCES[entry.kind](dict(entry.values), atoms, start)
+        if len(set(self._partition.comm.gather(pickle.dumps(term.memory)))) > 1:
+            raise RunError(f"the memory of {entry.kind} differs between ranks; keep rows of atoms in its per_atom")
+        return term
 
     def conditions(self, course: Course, step: float, part: int = 0, parts: int = 1) -> Conditions:
         """Those of the step, or of the part of a step, that ends at `step`."""

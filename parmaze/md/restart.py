@@ -24,6 +24,7 @@ from parmaze.io.checkpoint import (
 from parmaze.levels.measurements import Measurements
 from parmaze.md.course import Course
 from parmaze.md.engine import Engine
+from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
@@ -44,7 +45,7 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
     """Write a checkpoint. `outputs` says how far the other files have got. With `keep`, the last one stays as the
     previous. Collective.
     """
-    state, surface = course.state, engine.surface
+    state, surface, terms = course.state, engine.surface, list(engine.terms.values())
     facts, per_atom = course.memory(surface.comm)
     header = outputs | {
         "parmaze": VERSION,
@@ -63,7 +64,7 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
         "potential": state.potential,
         "heat": state.heat,
         "power": state.power,
-        "terms": [term.memory for term in engine.terms.values()],
+        "terms": [{name: np.array(kept).tolist() for name, kept in term.memory.items()} for term in terms],
     }
     common = {"ions/cell": state.cell} | {f"bath/{name}": values for name, values in state.bath.items()}
     common |= {} if state.stress is None else {"ions/stress": state.stress}
@@ -72,6 +73,9 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
         "ions/numbers": plan.own.numbers,
         "ions/masses": plan.own.masses,
         "ions/free": plan.own.free.view(np.uint8),
+    }
+    per_atom |= {
+        f"terms/{place}/{name}": own for place, term in enumerate(terms) for name, own in term.per_atom.items()
     }
     fields = [surface.functional.x, *surface.solver.predictor.fields()]
     write_checkpoint(
@@ -94,10 +98,9 @@ def _timetable(plan: Plan, checkpoint: Checkpoint) -> Timetable:
     return stored.changed(step, stage)
 
 
-def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint) -> Course:
+def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint, arrays: dict[str, Array]) -> Course:
     header, common, facts = checkpoint.header, checkpoint.common, checkpoint.header["course"]
-    step, rows = header["step"], Partition(comm, plan.system.count).rows
-    arrays, timetable = comm.on_each(lambda: read_atoms(checkpoint, rows)), _timetable(plan, checkpoint)
+    step, timetable = header["step"], _timetable(plan, checkpoint)
     state = State(
         step,
         positions=arrays["ions/positions"],
@@ -116,10 +119,12 @@ def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint) -> Co
 
 
 def _restore(comm: Communicator, plan: Plan, engine: Engine, checkpoint: Checkpoint) -> Course:
-    engine.prepare(course := _stored_course(comm, plan, checkpoint))
+    arrays = comm.on_each(lambda: read_atoms(checkpoint, Partition(comm, plan.system.count).rows))
+    engine.prepare(course := _stored_course(comm, plan, checkpoint, arrays))
     header, state, surface = checkpoint.header, course.state, engine.surface
-    for term, memory in zip(engine.terms.values(), header["terms"], strict=True):
-        term.memory = memory
+    for place, (term, memory) in enumerate(zip(engine.terms.values(), header["terms"], strict=True)):
+        term.memory = {name: np.array(kept) for name, kept in memory.items()}
+        term.per_atom = {name: arrays[f"terms/{place}/{name}"] for name in term.per_atom}
     surface.set_temperature(state.electron_temperature, engine.electrons.on_ramp)
     if (
         header["variable"] == "sqrt-density" != surface.variable

@@ -9,7 +9,7 @@ from parmaze.errors import RunError
 from parmaze.input.levels import tighter
 from parmaze.integrators.state import State
 from parmaze.job.observer import Observer
-from parmaze.levels.balance import BLOCK, faded
+from parmaze.levels.balance import BLOCK, WINDOW, faded, least_temperature
 from parmaze.levels.given import COLDEST, NoPotentials
 from parmaze.levels.measure import Request, measure
 from parmaze.levels.measurements import Motion, motion_sums
@@ -44,12 +44,15 @@ class Steering:
         shifts = course.timetable.stage.timestep / 2 * (before.velocities + state.velocities)
         motion = motion_sums(self._kinds, integrator.masses, shifts, before.forces, state.forces)
         off = state.cell - (cell := faded(recent.cell, state.cell, recent.steps))
+        fastest = float((integrator.masses * state.velocities**2).sum(axis=1).max(initial=0)) / 2
+        hottest = least_temperature(temperature := integrator.temperature(state), fastest, self._partition.count)
         recent = Recent(
             recent.steps + 1,
             cell,
             faded(recent.swing, float(np.vdot(off, off) / np.vdot(cell, cell)), recent.steps),
+            max(hottest, faded(recent.hottest, 0.0, WINDOW)),
             age + 1,
-            faded(recent.temperature, integrator.temperature(state), age),
+            faded(recent.temperature, temperature, age),
             faded(recent.motion, motion, age),
             (*recent.block, course.conserved),
             recent.redone + redone,
@@ -90,8 +93,8 @@ class Steering:
         if recent.age:
             own = Motion.of(max(recent.temperature, COLDEST), comm.sum_in_place(recent.motion.copy()))
         cell, swing = (state.cell, 0.0) if starts_stage else (recent.cell, recent.swing**0.5)
-        age = max(recent.age, 1)
-        return self._decided(course, Seen(course.timetable, state.step, starts_stage, cell, own, age, swing))
+        age, (hottest,) = max(recent.age, 1), comm.max(recent.hottest)
+        return self._decided(course, Seen(course.timetable, state.step, starts_stage, cell, own, age, swing, hottest))
 
     def _decided(self, course: Course, seen: Seen) -> Course:
         given, measured, comm = self._plan.given, course.measured, self._partition.comm
@@ -104,7 +107,7 @@ class Steering:
             return self._decided_anew(self._renewed(course, decision.request), seen)
         if seen.starts_stage or not seen.age or decision.timetable.stage != seen.timetable.stage:
             self._observer.chosen(seen.step, measured, course.timetable)
-        return replace(course, recent=Recent()) if seen.starts_stage else course
+        return replace(course, recent=Recent(hottest=seen.hottest)) if seen.starts_stage else course
 
     def _decided_anew(self, course: Course, seen: Seen) -> Course:
         assert course.measured is not None
@@ -151,4 +154,6 @@ class Steering:
         course = said_once(course, self._observer, "failure", warning)
         if state.step == timetable.end:  # The next stage makes its own choices.
             return course
-        return self._decided_anew(course, Seen(timetable, state.step, False, state.cell, measured.motion, 0))
+        (hottest,) = self._partition.comm.max(course.recent.hottest)
+        seen = Seen(timetable, state.step, False, state.cell, measured.motion, 0, hottest=hottest)
+        return self._decided_anew(course, seen)

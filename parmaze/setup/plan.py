@@ -171,13 +171,13 @@ def _plan_with_functional(
     potentials = potentials_of(settings, model)
     external = external_potential(comm, settings, system.cell, purpose, survey.stored)
     model, first_temperature = replace(model, external=external), (system.facts.velocities_K or 0.0) * KELVIN
-    given = Given(settings, model, potentials, system.lightest * AMU, first_temperature)
+    given = Given(settings, model, potentials, system.lightest * AMU, first_temperature, system.fastest)
     measured, trial_warnings, moving = None, list[str](), purpose == "run"
     if settings.needs_measurements(moving):
         found = _measurements_of_outline(outline, survey)
         measured, trial_warnings = found or comm.from_root(lambda: _first_measurements(given, survey, moving))
         model = chosen_model(given, measured, moving)
-    timetable = forecast(given, measured, settings.schedule) if moving else Timetable([Stage(steps=0)])
+    timetable = forecast(given, measured) if moving else Timetable([Stage(steps=0)])
     settings = _with_frames_chosen(settings, survey, measured, timetable)
     model = replace(model, planning=choose_planning(settings, model.shape, timetable.last_step))
     mesh = process_mesh(model.shape, ranks, model.decomposition)

@@ -14,7 +14,7 @@ from parmaze.grid.cell import wigner_seitz_radius
 from parmaze.io.structures.common import check_count
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.parallel.partition import PIECE
-from parmaze.units import AMU, ANGSTROM, KG_PER_M3
+from parmaze.units import AMU, ANGSTROM, EV, KG_PER_M3
 
 # Tables of standard atomic weights differ by less than this fraction.
 _UNUSUAL_MASS = 0.003
@@ -47,6 +47,8 @@ class System:
     """The least mass and the sum of all, in u."""
     copied: bool = False
     """Whether it repeats a cell with velocities, whose copies would move alike for ever."""
+    fastest: float = 0.0
+    """The largest kinetic energy of an atom, in Hartree."""
 
     @property
     def count(self) -> int:
@@ -154,6 +156,7 @@ class Supercell:
             lightest=float(masses.min()),
             mass=float(masses.sum()) * self.copies,
             copied=self.copies > 1 and facts.velocities_K is not None,
+            fastest=float(np.max(np.sum(free * momenta**2, axis=1) / (2 * masses))) * EV,
         )
 
 

@@ -103,7 +103,8 @@ def time_warnings(given: Given, measured: Measurements | None, timetable: Timeta
         "barostat_time": "auto",
         "friction": "auto",
     }
-    unlimited = forecast(given, measured, (replace(stage, **no_limits) for stage in settings.schedule)).stages
+    stages = tuple(replace(stage, **no_limits) for stage in settings.schedule)
+    unlimited = forecast(given._replace(settings=replace(settings, stages=stages)), measured).stages
     for number, (asked, stage) in enumerate(zip(settings.schedule, timetable.stages, strict=True)):
         if asked.timestep == "auto":
             warnings += _of_automatic_step(settings, number, stage.timestep, unlimited[number].timestep)

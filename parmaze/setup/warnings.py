@@ -11,6 +11,7 @@ from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.input.schema import Settings
 from parmaze.input.timetable import Timetable
+from parmaze.levels.balance import least_temperature
 from parmaze.levels.given import Given
 from parmaze.levels.measurements import Measurements
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -105,24 +106,28 @@ def dynamics_warnings(settings: Settings, system: System, model: Model) -> Itera
     if kinetic and (text := kinetic.dynamics_warning(given_of(settings, system, model.pseudopotentials))):
         yield text
     ramps = settings.ion_ramps((system.facts.velocities_K or 0.0) * KELVIN)
-    for label, stage, temperature in zip(settings.labels, settings.schedule, map(max, ramps), strict=True):
+    temperatures, fastest = list(map(max, ramps)), least_temperature(0.0, system.fastest, system.count)
+    causes = [f"{temperature / KELVIN:.3g} K" for temperature in temperatures]
+    if fastest > temperatures[0]:
+        temperatures[0], causes[0] = fastest, f"the structure's atom of {system.fastest / EV:.3g} eV"
+    for label, stage, temperature, cause in zip(settings.labels, settings.schedule, temperatures, causes, strict=True):
         if stage.timestep == "auto" or stage.substeps != 1:
             continue
         flight = math.sqrt(3 * temperature / (system.lightest * AMU)) * stage.timestep / system.radius
         if flight > _LONGEST_FLIGHT:
             yield (
-                f"{label}.timestep is too long for {temperature / KELVIN:.3g} K: in a step an atom covers {flight:.0%} "
+                f"{label}.timestep is too long for {cause}: in a step an atom covers over {flight:.0%} "
                 f"of its Wigner-Seitz radius; use {stage.timestep * _GOOD_FLIGHT / flight / FS:.1g} fs"
             )
 
 
 def resonance_warnings(given: Given, measured: Measurements, timetable: Timetable) -> Iterator[str]:
     """Solves that come at a quarter of the period of the fastest vibrations pump energy into those."""
-    settings, scale = (
+    settings, hottest = (
         given.settings,
-        measured.motion.time_scale(measured.temperatures.highest, measured.radius, given.mass),
+        max(measured.temperatures.highest, least_temperature(0.0, given.fastest, given.atoms)),
     )
-    longest = _RESONANT * scale
+    longest = _RESONANT * measured.motion.time_scale(hottest, measured.radius, given.mass)
     for label, asked, stage in zip(settings.labels, settings.schedule, timetable.stages, strict=True):
         if asked.timestep != "auto" and stage.substeps > 1 and stage.timestep > longest:
             yield (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from parmaze.input.load import load_settings
-from parmaze.levels.balance import BLOCK, WINDOW, Scatter
+from parmaze.levels.balance import BLOCK, WINDOW, Scatter, least_temperature
 from parmaze.levels.given import Given, Potentials
 from parmaze.levels.grid_search import GridError
 from parmaze.levels.measurements import Measurements, Motion, Temperatures
@@ -32,12 +32,12 @@ class Policy:
         settings = load_settings(sections | {"stages": list(stages)})
         model = SimpleNamespace(counts={"Al": ATOMS}, pseudopotentials={"Al": SimpleNamespace(valence=3)})
         self.given = Given(settings, model, Potentials(), 27 * AMU, 0.0)
-        self.timetable, self.watch = forecast(self.given, MEASURED, settings.schedule), Watch()
+        self.timetable, self.watch = forecast(self.given, MEASURED), Watch()
         self.first_step, self.step, self.said = self.timetable.stage.timestep, 0, []
         self.promise = allowed_drift(self.given, MEASURED, HEAT) * ATOMS * self.first_step
 
-    def sees(self, cell=CELL, motion=MOTION, age=WINDOW, starts_stage=False, swing=0.0):
-        seen = Seen(self.timetable, self.step, starts_stage, cell, motion, age, swing)
+    def sees(self, cell=CELL, motion=MOTION, age=WINDOW, starts_stage=False, swing=0.0, hottest=0.0):
+        seen = Seen(self.timetable, self.step, starts_stage, cell, motion, age, swing, hottest)
         decision = decide(self.given, MEASURED, self.watch, seen)
         self.watch, self.timetable = decision.watch, decision.timetable
         self.said += [decision.warning[1]] if decision.warning else []
@@ -172,6 +172,20 @@ def test_only_a_large_change_of_the_motion_changes_the_step(faster, ratio):
     assert policy.step_ratio == pytest.approx(ratio, abs=0.03)
 
 
+def test_one_fast_atom_shortens_the_step_at_once_and_until_it_has_slowed():
+    policy = Policy()
+    policy.sees(age=1, hottest=least_temperature(HEAT, 100 * EV, ATOMS))
+    assert policy.step_ratio < 0.2
+    policy.sees()
+    assert policy.step_ratio == 1
+
+
+@pytest.mark.parametrize("atoms", [2, 100, 5000])
+def test_thermal_atoms_are_not_taken_for_hotter_ones(atoms):
+    energies = np.random.default_rng(atoms).gamma(1.5, size=(500, atoms))
+    assert 0.6 < max(least_temperature(2 / 3 * one.mean(), one.max(), atoms) for one in energies) < 1.25
+
+
 def test_a_stage_keeps_its_duration_when_its_step_changes():
     policy = Policy(stages=[{"duration": "10 ps"}])
     policy.step = 100
@@ -182,7 +196,7 @@ def test_a_stage_keeps_its_duration_when_its_step_changes():
 def test_a_coarse_grid_shortens_the_step():
     given = Policy().given
     coarse = replace(MEASURED, grid=GridError((48, 48, 48), force=0.02 * FORCE))
-    assert forecast(given, coarse, given.settings.schedule).stage.timestep < 0.8 * Policy().first_step
+    assert forecast(given, coarse).stage.timestep < 0.8 * Policy().first_step
 
 
 @pytest.mark.parametrize(("change", "exchange", "jumps"), [(0.02, 0.3, False), (1, 0.3, True), (1, 100, False)])

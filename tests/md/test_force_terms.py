@@ -40,6 +40,30 @@ class Scaled(ENSEMBLES["nve"]):
     def readings(self, state):
         return {"taken_Ha": float(state.bath["taken"][0])}
 '''
+SPRINGS = """
+from parmaze.integrators.state import Forces
+
+
+class Springs(ForceTerm):
+    def __init__(self, values, atoms, start):
+        super().__init__(values, atoms, start)
+        self.per_atom = {"sites": start.positions, "tied": atoms.indices % 3 > 0}
+        self.memory = {"start": start.time, "pull": atoms.total(start.positions.sum(axis=0)) * 1e-5}
+
+    def __call__(self, at):
+        pull, tied = self.memory["pull"], self.per_atom["tied"][:, None]
+        forces = 0.02 * tied * (self.per_atom["sites"] + pull * (at.time - self.memory["start"]) - at.positions)
+        return Forces((forces**2).sum() / 0.04, forces, power=forces.sum(axis=0) @ pull)
+
+
+class Careless(Springs):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.memory |= self.per_atom
+
+
+FORCES |= {"springs": Springs, "careless": Careless}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +75,7 @@ def extended(tmp_path_factory):
     (package / "forces" / "wall.py").write_text(source)
     catalogue = package / "forces" / "catalogue.py"
     catalogue.write_text(
-        re.sub(r"(?m)^FORCES: .*\n", f"from parmaze.forces.wall import Wall\n{line}", catalogue.read_text())
+        re.sub(r"(?m)^FORCES: .*\n", f"from parmaze.forces.wall import Wall\n{line}", catalogue.read_text()) + SPRINGS
     )
     with (package / "integrators" / "catalogue.py").open("a") as file:
         file.write(f'import numpy as np\n{SCALED}\nENSEMBLES["scaled"] = Scaled\n')
@@ -89,6 +113,23 @@ def test_a_wall_in_one_stage_is_the_same_on_any_ranks_and_after_a_resume(run, ra
     np.testing.assert_allclose(thermo()["wall_eV"], thermo("whole")["wall_eV"], atol=1e-5)
     assert not thermo()["wall_eV"][:4].any() and thermo()["wall_eV"][4:].all()
     assert np.ptp(thermo()["conserved_eV"]) < 0.01 * thermo()["wall_eV"].max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("before", "after"), [(1, 2), (3, 1), (2, 4)])
+def test_moving_springs_remember_their_sites_on_other_ranks(run, before, after):
+    Path("in.toml").write_text(SODIUM + '[[stages]]\nsteps = 3\n[[stages]]\nforces = [{ kind = "springs" }]\n')
+    run("output.directory=whole")
+    run("dynamics.steps=5", ranks=before)
+    run("--resume", ranks=after)
+    assert_same_run("out", "whole", 1e-5)
+    total = thermo()["potential_eV"] + thermo()["kinetic_eV"]
+    assert np.ptp(thermo()["conserved_eV"]) < 0.02 * np.ptp(total)
+
+
+@pytest.mark.slow
+def test_a_memory_that_a_resume_would_spoil_is_refused(run):
+    assert "differs between ranks" in run('dynamics.forces=[{kind="careless"}]', ranks=2, status=1)
 
 
 @pytest.mark.slow

@@ -103,6 +103,12 @@ def test_a_step_that_jumps_is_made_again_without_any_level(speed, step, ranks):
     assert np.abs(np.diff(thermo()["conserved_eV"])).max() < 0.1 * thermo()["kinetic_eV"][0]
 
 
+def test_the_step_follows_one_fast_atom(cli):
+    collision(30, '[accuracy]\nlevel = "fast"\n[dynamics]\nduration = "20 fs"\n')
+    assert cli.json("run", "in.toml")["warnings"] == []
+    assert np.abs(thermo()["conserved_eV"] - thermo()["conserved_eV"][0]).max() < 0.01 * thermo()["kinetic_eV"][0]
+
+
 def test_a_jump_that_stays_is_blamed_on_the_step(cli):
     collision(20, "[grid]\nshape = [32, 16, 16]\n[dynamics]\ntimestep = 40\nsteps = 1\n")
     assert "the atoms move too far in a step; shorten dynamics.timestep" in cli("run", "in.toml")
