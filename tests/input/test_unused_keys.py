@@ -169,3 +169,13 @@ def test_inherited_keys_and_a_resolved_input_pass(sodium, cli):
     with pytest.warns(RuntimeWarning) as caught:
         assert parmaze.run(summary["input"], overwrite=True)["unused_keys"] == []
     assert not [warning for warning in caught if "not applied" in str(warning.message)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("keys", "warned"), [("", True), ('ensemble = "csvr"', False)])
+def test_a_plasma_is_told_when_a_stage_without_a_temperature_takes_its_thermostat(sodium, cli, keys, warned):
+    Path("in.toml").write_text(
+        '[system]\ncomposition = "C"\natoms = 4\ndensity = "3 g/cm3"\n[pseudopotentials]\nC = "average-atom"\n'
+        f'[[stages]]\ntemperature = "50 eV"\n{keys}\n[[stages]]\nensemble = "nve"\n'
+    )
+    assert ("no stage has a thermostat" in cli("check", "in.toml")) == warned

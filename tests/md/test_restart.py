@@ -251,6 +251,17 @@ def test_format_3_goes_on_with_its_stored_potentials_and_choices(tmp_path, cli, 
     assert cli.json("analyze", "out", "--skip", "0")["frames"] == 7
 
 
+def test_format_4_goes_on_within_its_stage(tmp_path, cli, monkeypatch):
+    """It was stopped in a ramp at constant pressure at the level `fast`."""
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "formats" / "4", tmp_path / "copy"))
+    shutil.copytree("stored", "out")
+    summary = cli.json("run", "in.toml", "--resume")
+    table, positions = thermo(), frames()[1]
+    assert (summary["first_step"], summary["step"], summary["warnings"]) == (24, 34, [])
+    assert np.ptp(table["conserved_eV"]) < 0.02 * np.ptp(table["kinetic_eV"])
+    assert np.array_equal(positions[:7], frames("stored")[1]) and len(positions) > 7
+
+
 @pytest.mark.slow
 def test_format_1_resumes_on_other_ranks(tmp_path, cli, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "copy"))
