@@ -1,6 +1,5 @@
 """Makes a run's next step: with a new stage or new choices if they are due, and again if it fails or jumps."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 from parmaze.errors import RunError
@@ -85,22 +84,33 @@ class Runner:
         )
         return self._steering.observed(course, before, unusual, redone)
 
+    def _in_parts(self, course: Course) -> tuple[State, float] | None:
+        """The step in parts, with tighter solves if they are loose, unless that fails."""
+        surface, tighter = self._engine.surface, self._engine.loose and self._plan.settings.solver.tolerance == "auto"
+        tolerance = surface.solver.options.tolerance
+        surface.solver.set_tolerance(tolerance * (PROBE if tighter else 1))
+        try:
+            return self._engine.advance(course, PARTS)
+        except RunError:
+            return None
+        finally:
+            surface.solver.set_tolerance(tolerance)
+
     def _redone(self, course: Course, state: State, jump: float) -> tuple[Course, State, float]:
-        """Make the step again in parts, with tighter solves if they are loose. Warn if it still jumps."""
+        """Make the step again in parts, and then from a new density. Warn if it still jumps."""
         engine, settings, index = self._engine, self._plan.settings, course.timetable.index
-        solver, seen = engine.surface.solver, f"at step {state.step} the conserved quantity jumps by {jump / EV:.3g} eV"
-        tolerance, course, again = solver.options.tolerance, replace(course, redone=course.redone + 1), None
-        solver.set_tolerance(tolerance * (PROBE if engine.loose and settings.solver.tolerance == "auto" else 1))
-        with suppress(RunError):
-            again = engine.advance(course, PARTS)
-        engine.surface.solver.set_tolerance(tolerance)
-        if again and not self._jumps(course, *again):
+        seen = f"at step {state.step} the conserved quantity jumps by {jump / EV:.3g} eV"
+        course = replace(course, redone=course.redone + 1)
+        if (again := self._in_parts(course)) and not self._jumps(course, *again):
             if settings.schedule[index].timestep != "auto":
                 key = f"{settings.labels[index]}.timestep"
                 advice = f"Such steps are made again in {PARTS} parts; if many are, shorten {key}"
                 course = said_once(course, self._observer, "redone", f"{seen}. {advice}")
             return course, *again
-        if again is None:
+        engine.surface.forget_density(state.positions, state.cell)  # √n may have got a node, which no solve removes.
+        if (afresh := self._in_parts(course)) and not self._jumps(course, *afresh):
+            return course, *afresh
+        if afresh is None:
             engine.surface.forget_density(state.positions, state.cell)
         cause = cause_of_jump(self._plan, engine, course, state, jump, lambda *tried: not self._jumps(course, *tried))
         state, jump = again or (state, jump)

@@ -1,6 +1,7 @@
-"""What a run does when its matter changes, or its energy drifts or jumps. Every trigger is a real one."""
+"""What a run does when its matter changes, or its energy drifts or jumps. All triggers but the last are real."""
 
 import json
+from itertools import count
 from pathlib import Path
 
 import ase.io
@@ -11,6 +12,7 @@ from ase.build import bulk, fcc100
 from support.launch import parmaze, thermo
 
 from parmaze import Parmaze
+from parmaze.solvers.predictors.block_mean import BlockMean
 
 LIQUID = """\
 [system]
@@ -38,7 +40,7 @@ def liquid(tmp_path, monkeypatch):
 
 
 def use_structure(atoms, sections):
-    atoms.write("atoms.xyz")
+    atoms.write("atoms.xyz", write_info=False)
     Path("in.toml").write_text(f'[system]\nstructure = "atoms.xyz"\n[pseudopotentials]\nAl = "goodwin"\n{sections}')
 
 
@@ -180,3 +182,18 @@ def test_a_dilute_alloy_starts(cli, potentials):
     )
     assert cli.json("run", "in.toml", "dynamics.temperature=300")["step"] == 10
     assert np.ptp(thermo()["conserved_eV"]) < 0.02 * np.ptp(thermo()["kinetic_eV"])
+
+
+def test_a_density_that_has_got_a_node_is_found_anew(cli, monkeypatch):
+    """No input is known to give such a guess, so this one fault is made by hand."""
+    use_structure(fcc100("Al", (1, 1, 6), 4.0, 5, periodic=True), LIQUID[LIQUID.index("[functional]") :])
+    predict, calls = BlockMean.predict, count()
+
+    def spoilt(predictor):
+        predict(predictor)
+        if next(calls) == 5:
+            predictor._functional.x[0, 0, 3] += 0.1
+
+    monkeypatch.setattr(BlockMean, "predict", spoilt)
+    summary = cli.json("run", "in.toml", "functional.kinetic=lkt")
+    assert (summary["redone_steps"], summary["warnings"]) == (1, []) and np.ptp(thermo()["conserved_eV"]) < 0.02

@@ -84,14 +84,14 @@ class Response:
         for u in self.factors:
             self._functional.grid.set_origin(u, 0)
 
-    def _normal_equations(self, means: Sequence[ReciprocalField] = ()) -> tuple[Array, Array, Array]:
-        """For each shell: the matrix and the right side that give the change of u, and the number of wave vectors.
+    def _normal_equations(self, means: Sequence[ReciprocalField] = ()) -> tuple[Array, ...]:
+        """For each shell: the matrix and the right side for the change of u, the misfit, and the number of waves.
 
         If `means` are given, as in `fit_to_motion`, they are subtracted from x and S first. Collective.
         """
         functional, kinds = self._functional, len(self.factors)
         fields = [functional.x, *(species.structure_factor for species in functional.ions.species)]
-        sums = np.zeros((kinds, kinds + 2, _SHELLS))
+        sums = np.zeros((kinds, kinds + 3, _SHELLS))
         for planes, places in self._places():
             shells = np.minimum(places.astype(int), _SHELLS - 1).ravel()
             parts = [field[planes] for field in fields]
@@ -105,9 +105,10 @@ class Response:
                     total += np.bincount(
                         shells, (weights * (s.real * other.real + s.imag * other.imag)).ravel(), _SHELLS
                     )
+            sums[0, -2] += np.bincount(shells, (weights * (rest.real**2 + rest.imag**2)).ravel(), _SHELLS)
             sums[0, -1] += np.bincount(shells, minlength=_SHELLS)
         by_shell = functional.grid.comm.sum_in_place(sums).transpose(2, 0, 1)
-        return by_shell[..., :kinds], by_shell[..., kinds:-1], by_shell[:, :1, -1:]
+        return by_shell[..., :kinds], by_shell[..., kinds:-2], by_shell[:, :1, -2:-1], by_shell[:, :1, -1:]
 
     def _change(self, matrix: Array, right: Array, damping: Array) -> Array:
         """Solve the normal equations. `damping` is the weight with which each shell holds on to its present u."""
@@ -117,7 +118,7 @@ class Response:
         """Fit u to the present x. Collective."""
         if not self._used:
             return
-        matrix, right, sizes = self._normal_equations()
+        matrix, right, _, sizes = self._normal_equations()
         self.informed = bool(np.trace(matrix, axis1=1, axis2=2).sum() > _DIFFUSE * sizes.sum())
         change = self._change(matrix, right, (_FAINT * sizes + _FEW) / len(self.factors))
         self.correction += change
@@ -126,10 +127,16 @@ class Response:
     def fit_to_motion(self, means: Sequence[ReciprocalField]) -> None:
         """Fit u so that x − x̄ ≈ −Σ u (S − S̄). `means` holds x̄, and then the S̄ of each species. Collective.
 
-        The fit is damped: in a shell of m wave vectors, u moves about m/(m + 1) of the way to its best value.
+        The fit is damped: in a shell of m wave vectors, u moves about m/(m + 1) of the way to its best value. If
+        m is 1, S may be at its mean by chance, and the best value is then huge. So the misfit damps too, such that no
+        fit changes u by more than half of that which screens an ion completely.
         """
-        matrix, right, sizes = self._normal_equations(means)
-        self.correction += self._change(matrix, right, matrix / (sizes + 1) + _AT_REST * (sizes + 1))
+        matrix, right, misfit, sizes = self._normal_equations(means)
+        functional = self._functional
+        valence = max(species.pseudopotential.valence for species in functional.ions.species)
+        screening = valence / (functional.grid.volume * functional.variable.slope_at(self._density))
+        damping = matrix / (sizes + 1) + _AT_REST * (sizes + 1) + misfit / screening**2
+        self.correction += self._change(matrix, right, damping)
         # A resumed run adds the whole correction at once. So does this, or the two would round u differently.
         for u, unfitted in zip(self.factors, self._unfitted, strict=True):
             u[...] = unfitted
