@@ -76,7 +76,7 @@ def test_the_error_of_every_ensemble_falls_as_the_steps_square(alloy, cli, ensem
 
 STAGES = (
     '[[stages]]\nensemble = "npt"\npressure = "1 GPa"\nduration = "300 fs"\n'
-    '[[stages]]\nensemble = "langevin"\ntemperature = 2500\nfixed = {x = [0.0, 0.2]}\nduration = "200 fs"\n'
+    '[[stages]]\nensemble = "langevin"\ntemperature = 6000\nfixed = {x = [0.0, 0.2]}\nduration = "200 fs"\n'
 )
 
 
