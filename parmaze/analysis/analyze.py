@@ -28,7 +28,6 @@ from parmaze.io.files import replacing, writing
 from parmaze.io.folder import ANALYSIS, SUMMARY, TRAJECTORY, check_writable
 from parmaze.io.frames import Frames
 from parmaze.units import FS
-from parmaze.values import quantities
 from parmaze.values.quantities import TIME, Quantity
 
 # The default window is this many fs, or in a hot plasma this many flights from an atom to the next.
@@ -60,6 +59,15 @@ def _settled(segment: Segment, skip: float | None) -> Segment:
     return segment.rows(slice(max(map(unsettled, watched)), None))
 
 
+def _mean_timestep(segment: Segment) -> str | None:
+    """The summary has only the last time step of a stage, and an automatic one may have changed before that."""
+    last, steps = segment.dynamics.get("timestep"), segment.table.get("step", ())
+    if not last or len(steps) < 2:
+        return last
+    mean = np.ptp(segment.times) / np.ptp(steps)
+    return last if np.isclose(mean, TIME.parse(last) / FS, rtol=1e-4) else f"{mean:.5g} fs"
+
+
 def _what_ran(segment: Segment) -> dict[str, Any]:
     summary, given = segment.summary, segment.summary.get("input", {})
     functional, cutoff = given.get("functional", {}), summary.get("cutoff_Ha")
@@ -67,10 +75,6 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
     potentials = summary.get("potentials") or {
         element: {"name": entry.get("file")} for element, entry in given.get("pseudopotentials", {}).items()
     }
-    step, steps = segment.dynamics.get("timestep"), segment.table.get("step", ())
-    if step and len(steps) > 1:  # An automatic step may have changed.
-        mean = np.ptp(segment.times) / np.ptp(steps)
-        step = step if np.isclose(mean, quantities.TIME.parse(step) / FS, rtol=1e-4) else f"{mean:.5g} fs"
     return {
         "formula": summary.get("formula"),
         "potentials": {element: Path(str(entry["name"])).name for element, entry in potentials.items()},
@@ -79,7 +83,7 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
         "cutoff": f"{cutoff:.3g} Ha" if cutoff else given.get("grid", {}).get("cutoff"),
         "shape": summary.get("shape"),
         "ensemble": segment.ensemble,
-        "timestep": step,
+        "timestep": _mean_timestep(segment),
         "substeps": segment.dynamics.get("substeps", 1),
         "targets": {key: segment.dynamics.get(key) for key in ("temperature", "pressure") if segment.controls(key)},
         "average_atom": summary.get("average_atom"),

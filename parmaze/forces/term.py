@@ -25,8 +25,9 @@ class ForceTerm(ABC):
     def __init__(self, values: Mapping[str, Any], atoms: Particles, start: Configuration) -> None:
         self.values, self.atoms = values, atoms
         self.memory: dict[str, Array] = {}
+        """Arrays that a resume must restore, and that are the same on all ranks."""
         self.per_atom: dict[str, Array] = {}
-        """What it takes from `start`: the same on all ranks, or with a row for each atom. A resume restores both."""
+        """Arrays that a resume must restore, and that have a row for each of this rank's atoms."""
 
     @abstractmethod
     def __call__(self, at: Configuration) -> Forces:

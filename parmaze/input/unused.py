@@ -102,12 +102,18 @@ def _of_dynamics(settings: Settings, chosen: list[str], has_velocities: bool, re
         for_thermostat = any(stage.temperature == first.temperature for stage in settings.schedule[1:])
         if first.temperature.changes and not for_thermostat:
             yield f"{settings.labels[0]}.temperature is a ramp, which {first.ensemble} cannot follow"
-    bare = [label for label, stage in zip(settings.labels, settings.schedule, strict=True) if not stage.temperature]
-    ensembles = [f"stages.{index + 1}.ensemble" for index in stages if settings.schedule[index].temperature]
-    if settings.average_atoms and bare and ensembles and not {"dynamics.ensemble", *ensembles} & set(settings.given):
-        yield f'{bare[0]} has no temperature, so no stage has a thermostat; set ensemble = "csvr" where one is needed'
     if settings.job.wall_time and not settings.output.checkpoint_every:
         yield "job.wall_time will stop the run with no checkpoint to go on from, since output.checkpoint_every = 0"
+
+
+def _of_plasma(settings: Settings) -> Iterator[str]:
+    """With average atoms, the default ensemble is csvr only if every stage has a temperature."""
+    stages = settings.schedule
+    lacking = [label for label, stage in zip(settings.labels, stages, strict=True) if not stage.temperature]
+    keys = [f"stages.{number}.ensemble" for number, stage in enumerate(stages, 1) if stage.temperature]
+    if lacking and keys and {"dynamics.ensemble", *keys}.isdisjoint(settings.given):
+        advice = 'set ensemble = "csvr" where one is needed'
+        yield f"{lacking[0]} has no temperature, so no stage has a thermostat; {advice}"
 
 
 def _of_relax(settings: Settings, chosen: list[str], command: str) -> Iterator[str]:
@@ -140,5 +146,7 @@ def unapplied_keys(settings: Settings, command: str, has_velocities: bool, redra
         yield "[scan] is not applied: this is a single run at the input's own values; use `parmaze scan`"
     if command == "run":
         yield from _of_dynamics(settings, chosen, has_velocities, redrawn)
+    if command == "run" and settings.average_atoms:
+        yield from _of_plasma(settings)
     if command != "energy":
         yield from _of_relax(settings, chosen, command)

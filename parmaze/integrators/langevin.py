@@ -19,7 +19,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from parmaze.integrators.state import Integrator, State
+from parmaze.integrators.integrator import Integrator
+from parmaze.integrators.state import State
 from parmaze.numerics.arrays import Array
 
 

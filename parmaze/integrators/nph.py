@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from parmaze.errors import RunError
-from parmaze.integrators.state import Integrator, State
+from parmaze.integrators.integrator import Integrator
+from parmaze.integrators.state import State
 from parmaze.numerics.arrays import Array
 from parmaze.units import KELVIN
 

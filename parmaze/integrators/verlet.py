@@ -7,7 +7,8 @@ h is the time step, and the last force is that at the new positions.
 
 from dataclasses import replace
 
-from parmaze.integrators.state import Integrator, State
+from parmaze.integrators.integrator import Integrator
+from parmaze.integrators.state import State
 
 
 class VelocityVerlet(Integrator):

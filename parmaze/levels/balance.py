@@ -14,6 +14,7 @@ from parmaze.numerics.arrays import Array
 BLOCK = 16
 # After this many steps a mean is as good as it gets. Older steps then fade.
 WINDOW = 8 * BLOCK
+# The drift is tested over at most this many blocks.
 KEPT_BLOCKS = 2 * WINDOW
 # The chance that one test takes noise for a finding. A run makes thousands of tests, but most are nearly alike.
 _CHANCE = 1e-4
@@ -28,7 +29,10 @@ def faded(mean: Any, value: Any, age: int) -> Any:
 
 
 def least_temperature(temperature: float, fastest: float, atoms: int) -> float:
-    """The k_B T that one moment proves: by the atoms' temperature, or by the kinetic energy of the `fastest` one."""
+    """A lower bound on the true k_B T, from the velocities of a single step.
+
+    `temperature` is that step's own, which fluctuates. `fastest` is the largest kinetic energy of an atom.
+    """
     return max(temperature / (1 + _DEVIATIONS * math.sqrt(2 / (3 * atoms))), fastest / math.log(atoms / _CHANCE))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from parmaze.atom.plasma import Core
 from parmaze.errors import RunError
 from parmaze.input.schema import Settings
+from parmaze.levels.balance import least_temperature
 from parmaze.levels.measurements import Measurements, Temperatures
 from parmaze.solvers.model import Model
 from parmaze.units import KELVIN
@@ -45,7 +46,7 @@ class Given(NamedTuple):
     first_temperature: float
     """The k_B T of the structure's own velocities, or zero."""
     fastest: float = 0.0
-    """The largest kinetic energy that they give an atom."""
+    """The kinetic energy of the structure's fastest atom."""
 
     @property
     def atoms(self) -> int:
@@ -56,8 +57,13 @@ class Given(NamedTuple):
         return [potential.valence for potential in self.model.pseudopotentials.values()]
 
     @property
+    def temperature_of_fastest(self) -> float:
+        """The lowest k_B T at which the structure's fastest atom could be a thermal one."""
+        return least_temperature(0.0, self.fastest, self.atoms)
+
+    @property
     def may_flow(self) -> bool:
-        """Whether the first velocities may be a flow and not heat, as those of two cold plates that fly."""
+        """Whether the structure's velocities may be ordered motion and not heat, as in an impact of cold plates."""
         return bool(self.first_temperature) and self.settings.schedule[0].thermostat is None
 
     def temperatures(self, index: int, progress: float = 0.0, own: float = 0.0) -> Temperatures:

@@ -43,7 +43,7 @@ class Request(NamedTuple):
 
 
 def measure(given: Given, sample: Sample, request: Request, warms: bool = True) -> Measurements:
-    """`warms` is False if the atoms may keep their order: at a single point, in a relaxation, or in flight."""
+    """`warms` is False if the atoms may stay cold: in a single point, a relaxation, or plates before an impact."""
     level, cell, (lowest, highest, electrons) = level_named(request.level), np.array(request.cell), request.temperatures
     volume, radius, valence = abs(float(np.linalg.det(cell))), sample.radius(cell), max(given.valences)
     cores = given.potentials.made_for(given.model, volume, electrons)

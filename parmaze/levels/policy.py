@@ -70,7 +70,7 @@ class Watch(NamedTuple):
 
     @classmethod
     def first(cls, given: Given) -> "Watch":
-        """In a small cell, an impact can be over before the probes prove their work. So a flow starts with care."""
+        """A small impact can be over before any probe has shown the solves' work. So it starts with tighter solves."""
         return cls(tightening=_CAREFUL if given.may_flow else 1.0)
 
     def tightening_in(self, stage: Stage) -> float:
@@ -101,7 +101,7 @@ class Seen(NamedTuple):
     swing: float = 0.0
     """The RMS strain of the cell about its mean. That of a few atoms, or of a soft crystal, is wide by right."""
     hottest: float = 0.0
-    """The highest `least_temperature` of the last steps. Unlike a mean, it is sure at once."""
+    """The highest `least_temperature` of the last steps. Unlike a mean, it needs no time to settle."""
 
 
 class Decision(NamedTuple):

@@ -11,7 +11,7 @@ from parmaze.input.schema import Output, Stage
 from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.trajectory import BYTES_PER_ATOM
-from parmaze.levels.balance import WINDOW, least_temperature
+from parmaze.levels.balance import WINDOW
 from parmaze.levels.given import Given
 from parmaze.levels.grid_search import GridError
 from parmaze.levels.measurements import Measurements, Motion
@@ -110,7 +110,7 @@ def forecast(given: Given, measured: Measurements | None) -> Timetable:
     if measured is None:
         return Timetable(list(given.settings.schedule))
     temperatures = [given.temperatures(index).highest for index in range(len(given.settings.schedule))]
-    temperatures[0] = max(temperatures[0], least_temperature(0.0, given.fastest, given.atoms))
+    temperatures[0] = max(temperatures[0], given.temperature_of_fastest)
     return Timetable([chosen_times(given, measured, measured.motion, *pair) for pair in enumerate(temperatures)])
 
 

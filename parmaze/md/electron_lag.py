@@ -7,7 +7,7 @@ however the ions are then heated or cooled.
 import math
 
 from parmaze.input.schema import Settings
-from parmaze.integrators.state import Integrator
+from parmaze.integrators.integrator import Integrator
 from parmaze.md.course import Course
 from parmaze.units import KELVIN
 

@@ -10,8 +10,9 @@ from parmaze.forces.catalogue import FORCES, ForceEntry
 from parmaze.forces.term import ForceTerm
 from parmaze.forces.total import in_substeps, total
 from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.noise import Noise
-from parmaze.integrators.state import Conditions, Configuration, Forces, Integrator, Particles, State
+from parmaze.integrators.state import Conditions, Configuration, Forces, Particles, State
 from parmaze.ions.pair_force import PairForce
 from parmaze.levels.model import solves_loosely
 from parmaze.md.course import Course

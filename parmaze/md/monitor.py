@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from parmaze.atom.validity import pressure_caveat, pressure_warning
-from parmaze.integrators.state import Integrator
+from parmaze.integrators.integrator import Integrator
 from parmaze.levels.measurements import Measurements
 from parmaze.md.close_nuclei import CloseNuclei
 from parmaze.md.course import Course

@@ -85,7 +85,7 @@ class Runner:
         return self._steering.observed(course, before, unusual, redone)
 
     def _in_parts(self, course: Course) -> tuple[State, float] | None:
-        """The step in parts, with tighter solves if they are loose, unless that fails."""
+        """Make the step in parts, with tighter solves if they are loose. Returns None if that fails."""
         surface, tighter = self._engine.surface, self._engine.loose and self._plan.settings.solver.tolerance == "auto"
         tolerance = surface.solver.options.tolerance
         surface.solver.set_tolerance(tolerance * (PROBE if tighter else 1))

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.noise import digest_of, thermal_velocities
-from parmaze.integrators.state import Integrator, State
+from parmaze.integrators.state import State
 from parmaze.levels.policy import Watch
 from parmaze.md.course import Course, Held
 from parmaze.md.mean_cell import MeanCell
@@ -19,6 +20,8 @@ from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY
 
 # A barostat's stage gives a mean cell if it lasts this many steps, and at least its barostat_time.
 _LEAST_STEPS = 20
+# A symmetric strain with no two elements alike, so that every barostat keeps a different part of it.
+_ANY_STRAIN = np.array([[1.0, 6.0, 5.0], [6.0, 2.0, 4.0], [5.0, 4.0, 7.0]])
 Warn = Callable[[str], None]
 
 
@@ -74,8 +77,7 @@ def _why_no_mean_cell(plan: Plan, course: Course) -> str | None:
 
 def at_mean_cell(plan: Plan, course: Course, last: Integrator, now: Integrator, warn: Warn) -> Course:
     """At a stage's start: take what the last stage's barostat moved, and this stage holds, to its mean."""
-    general = np.random.default_rng(0).random((3, 3))  # Every kind of barostat keeps a different part of it.
-    state, moved, index = course.state, last.allowed_strain(general + general.T), course.timetable.index
+    state, moved, index = course.state, last.allowed_strain(_ANY_STRAIN), course.timetable.index
     if not np.allclose(moved, now.allowed_strain(moved)):
         if reason := _why_no_mean_cell(plan, course):
             before, label = plan.settings.labels[index - 1 : index + 1]

@@ -47,16 +47,16 @@ class Steering:
         fastest = float((integrator.masses * state.velocities**2).sum(axis=1).max(initial=0)) / 2
         hottest = least_temperature(temperature := integrator.temperature(state), fastest, self._partition.count)
         recent = Recent(
-            recent.steps + 1,
-            cell,
-            faded(recent.swing, float(np.vdot(off, off) / np.vdot(cell, cell)), recent.steps),
-            max(hottest, faded(recent.hottest, 0.0, WINDOW)),
-            age + 1,
-            faded(recent.temperature, temperature, age),
-            faded(recent.motion, motion, age),
-            (*recent.block, course.conserved),
-            recent.redone + redone,
-            recent.since_probe + 1,
+            steps=recent.steps + 1,
+            cell=cell,
+            swing=faded(recent.swing, float(np.vdot(off, off) / np.vdot(cell, cell)), recent.steps),
+            hottest=max(hottest, faded(recent.hottest, 0.0, WINDOW)),
+            age=age + 1,
+            temperature=faded(recent.temperature, temperature, age),
+            motion=faded(recent.motion, motion, age),
+            block=(*recent.block, course.conserved),
+            redone=recent.redone + redone,
+            since_probe=recent.since_probe + 1,
         )
         if self._engine.loose and not redone and (unusual or recent.since_probe >= watch.probe_after):
             watch, recent = (

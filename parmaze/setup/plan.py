@@ -189,7 +189,7 @@ def _plan_with_functional(
 
     warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, given.model))
     warnings += comm.from_root(lambda: list(external.warnings(model.shape))) if external else []
-    warnings += dynamics_warnings(settings, system, model) if purpose == "run" else []
+    warnings += dynamics_warnings(given, system, model) if purpose == "run" else []
     warnings += time_warnings(given, measured, timetable) if moving else []
     warnings += [*trial_warnings, *potentials.warnings(given.model, measured)] if measured else []
     warnings += resonance_warnings(given, measured, timetable) if measured and moving else []

@@ -11,7 +11,6 @@ from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.input.schema import Settings
 from parmaze.input.timetable import Timetable
-from parmaze.levels.balance import least_temperature
 from parmaze.levels.given import Given
 from parmaze.levels.measurements import Measurements
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -101,15 +100,16 @@ def model_warnings(settings: Settings, system: System, model: Model) -> list[str
     ]
 
 
-def dynamics_warnings(settings: Settings, system: System, model: Model) -> Iterator[str]:
+def dynamics_warnings(given: Given, system: System, model: Model) -> Iterator[str]:
+    settings = given.settings
     kinetic = KINETIC.get(settings.kinetic[0])
     if kinetic and (text := kinetic.dynamics_warning(given_of(settings, system, model.pseudopotentials))):
         yield text
-    ramps = settings.ion_ramps((system.facts.velocities_K or 0.0) * KELVIN)
-    temperatures, fastest = list(map(max, ramps)), least_temperature(0.0, system.fastest, system.count)
+    temperatures = [max(ramp) for ramp in settings.ion_ramps(given.first_temperature)]
     causes = [f"{temperature / KELVIN:.3g} K" for temperature in temperatures]
-    if fastest > temperatures[0]:
-        temperatures[0], causes[0] = fastest, f"the structure's atom of {system.fastest / EV:.3g} eV"
+    if given.temperature_of_fastest > temperatures[0]:
+        temperatures[0] = given.temperature_of_fastest
+        causes[0] = f"the structure's atom of {given.fastest / EV:.3g} eV"
     for label, stage, temperature, cause in zip(settings.labels, settings.schedule, temperatures, causes, strict=True):
         if stage.timestep == "auto" or stage.substeps != 1:
             continue
@@ -123,10 +123,7 @@ def dynamics_warnings(settings: Settings, system: System, model: Model) -> Itera
 
 def resonance_warnings(given: Given, measured: Measurements, timetable: Timetable) -> Iterator[str]:
     """Solves that come at a quarter of the period of the fastest vibrations pump energy into those."""
-    settings, hottest = (
-        given.settings,
-        max(measured.temperatures.highest, least_temperature(0.0, given.fastest, given.atoms)),
-    )
+    settings, hottest = given.settings, max(measured.temperatures.highest, given.temperature_of_fastest)
     longest = _RESONANT * measured.motion.time_scale(hottest, measured.radius, given.mass)
     for label, asked, stage in zip(settings.labels, settings.schedule, timetable.stages, strict=True):
         if asked.timestep != "auto" and stage.substeps > 1 and stage.timestep > longest:

@@ -24,8 +24,10 @@ _LEAST_SCALE = 0.04
 class NotConverged(RunError):
     """A solve ended above its tolerance."""
 
-    by_itself = True
-    """False where a limit or a factor of the user's may be the cause."""
+    def __init__(self, message: str, by_itself: bool = True) -> None:
+        """`by_itself` is False where a limit, a factor or a time step of the user's may be the cause."""
+        super().__init__(message)
+        self.by_itself = by_itself
 
     @property
     def without_tolerance(self) -> str:
@@ -168,9 +170,8 @@ class Iterate:
             return True
         failure = f"the density did not converge to {options.norm} < {options.tolerance:g}"
         if not self.residual < 1e6 * self._best:
-            error = (NotConverged if advice else Diverged)(f"{failure}: the iteration diverged{advice}")
-            error.by_itself = not advice
-            raise error
+            kind = NotConverged if advice else Diverged
+            raise kind(f"{failure}: the iteration diverged{advice}", by_itself=not advice)
         downhill = self.energy < self._lowest - 100 * self.resolution
         self._stalled = 0 if downhill or self.residual < 0.9 * self._best else self._stalled + 1
         self.truncated = self.truncated and not self._stalled

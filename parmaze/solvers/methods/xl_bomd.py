@@ -62,9 +62,9 @@ class ExtendedLagrangian(Solver):
             combine(z, 0.0, -1.0, z)
             lowering = -grid.volume * grid.dot(iterate.gradient, z) / 2
             if not lowering < _LOST * functional.ions.electrons:
-                error = NotConverged("xl-bomd has lost the minimum; shorten dynamics.timestep, or use newton")
-                error.by_itself = False
-                raise error
+                raise NotConverged(
+                    "xl-bomd has lost the minimum; shorten dynamics.timestep, or use newton", by_itself=False
+                )
             iterate.energy -= lowering
             if functional.variable.root:  # δn = 2 a δx
                 with work:

@@ -128,8 +128,8 @@ class Response:
         """Fit u so that x − x̄ ≈ −Σ u (S − S̄). `means` holds x̄, and then the S̄ of each species. Collective.
 
         The fit is damped: in a shell of m wave vectors, u moves about m/(m + 1) of the way to its best value. If
-        m is 1, S may be at its mean by chance, and the best value is then huge. So the misfit damps too, such that no
-        fit changes u by more than half of that which screens an ion completely.
+        m is 1, S may be at its mean by chance, and the best value is then huge. So the misfit adds to the damping.
+        That limits one fit's change to half of `screening`, the u at which an ion is screened completely.
         """
         matrix, right, misfit, sizes = self._normal_equations(means)
         functional = self._functional
