@@ -7,11 +7,10 @@ numbers that the grid lacks dropped after each axis.
 import math
 
 import numpy as np
-from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Pencil
 
+from parmaze.fft.serial import plan_pair
 from parmaze.fft.transform import Transform
-from parmaze.fft.wisdom import remembered
 from parmaze.fft.workspace import view_as
 from parmaze.numerics.arrays import Array, ReciprocalField
 from parmaze.numerics.jit import compiled
@@ -35,11 +34,8 @@ class OversampledTransform:
         self._transpose = transform.new_transpose(before, after) if after.subcomm[1].size > 1 else None
         self._rows = self._columns if self._transpose is None else self._transpose.arrays[np.complex128]
         self._x, self._y = (_Resampling(size, factors) for size, factors in zip(sizes, filters, strict=True))
-        with remembered("D", ("oversampled", self.mesh.shape, self._columns.shape)):
-            self._along_x, self._along_y = (
-                [plan(a, axes=(axis,), flags=transform.flags, output_array=a) for plan in (fftw.fftn, fftw.ifftn)]
-                for axis, a in enumerate((self._columns, self.mesh))
-            )
+        self._along_x = plan_pair(self._columns, self._columns, (0,), transform.planning)
+        self._along_y = plan_pair(self.mesh, self.mesh, (1,), transform.planning)
 
     def forward(self, out: ReciprocalField) -> None:
         """out = filters · Σ mesh exp(−iG·r) over the first two axes. It overwrites `mesh`."""

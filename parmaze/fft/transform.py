@@ -15,7 +15,7 @@ from mpi4py_fft.pencil import Pencil, Subcomm
 
 from parmaze.fft import grouped
 from parmaze.fft.layout import largest_block
-from parmaze.fft.serial import MOST_FACTORED_POINTS, PlanPair, SerialPlan, SerialPlanner
+from parmaze.fft.serial import PlanPair, SerialPlan, plan_pair
 from parmaze.fft.transposes import PackedTranspose, Transpose, choose_transpose, transpose_bytes
 from parmaze.fft.workspace import Workspace
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField, Shape
@@ -27,11 +27,10 @@ def is_pipelined(mesh: tuple[int, int], transpose: str, low_memory: bool) -> boo
     return mesh[0] > 1 == mesh[1] and (transpose == "streamed" or (transpose == "auto" and low_memory))
 
 
-def transform_bytes(shape: Shape, mesh: tuple[int, int], transpose: str, low_memory: bool) -> float:
-    """The memory of the transposes and of a factored plan, in bytes per grid point."""
+def transform_bytes(mesh: tuple[int, int], transpose: str, low_memory: bool) -> float:
+    """The memory of the transposes, in bytes per grid point."""
     transposes = 0 if mesh == (1, 1) or is_pipelined(mesh, transpose, low_memory) else 1 if mesh[1] == 1 else 2
-    scratch = 8 if largest_block(shape, mesh) <= MOST_FACTORED_POINTS else 0
-    return transposes * transpose_bytes(max(mesh)) + scratch
+    return transposes * transpose_bytes(max(mesh))
 
 
 class Transform:
@@ -42,8 +41,7 @@ class Transform:
     """
 
     def __init__(self, comm: Communicator, shape: Shape, mesh: tuple[int, int], transpose: str, planning: str) -> None:
-        self._clock, self._transpose_name, planner = comm.clock, transpose, SerialPlanner(planning)
-        self.flags = planner.flags
+        self._clock, self._transpose_name, self.planning = comm.clock, transpose, planning
         self._to_close: list[Callable[[], None]] = []
         # A duplicate would inherit a Cartesian topology, which Subcomm refuses to lay out anew.
         plain = comm.mpi.Split(0, comm.rank)
@@ -63,7 +61,9 @@ class Transform:
         self._plans: dict[Any, list[PlanPair]] = {}
         for precision in (np.float32, np.float64):
             with self.workspace:
-                self._plans[precision] = planner.plan(shape, *self._samples(precision), self._axes)
+                real, stages = self._samples(precision)
+                steps = zip([real, *stages[1:]], stages, self._axes, strict=True)
+                self._plans[precision] = [plan_pair(*step, planning) for step in steps]
         packed = any(isinstance(one, PackedTranspose) and one.comm.size > 1 for one in self.transposes)
         small = largest_block(shape, mesh) <= grouped.MOST_POINTS
         self._group = grouped.FieldGroup(self.transposes) if any(comm.gather(packed)) and small else None

@@ -21,7 +21,8 @@ from numba.core.serialize import dumps
 from parmaze.version import VERSION
 
 # numba sees only a kernel's own file, and these helpers are inlined into kernels of other files.
-_SHARED_HELPERS = hashlib.sha256(Path(__file__).with_name("bits.py").read_bytes()).hexdigest()
+_HELPER_FILES = ("numerics/bits.py", "fft/factors.py")
+_SHARED_HELPERS = [hashlib.sha256((Path(__file__).parents[1] / name).read_bytes()).digest() for name in _HELPER_FILES]
 
 
 def _digest(*facts: object) -> str:
@@ -68,7 +69,7 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _KernelFiles(self.cache_path, self._impl.filename_base, stamp)
+        self.files = self._cache_file = _KernelFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # The kernel is in memory, so the run goes on, and the next run compiles it again.

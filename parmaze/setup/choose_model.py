@@ -80,12 +80,10 @@ def _choose_variable(settings: Settings, terms: Sequence[Term], system: System, 
     return "sqrt-density" if system.vacuum or settings.average_atoms or (helps and small) else "density"
 
 
-def choose_planning(settings: Settings, shape: Shape, steps: int) -> str:
-    """How hard FFTW looks for fast plans: only as hard as the run can earn back."""
+def choose_planning(settings: Settings, shape: Shape) -> str:
+    """How hard FFTW looks for fast plans. A tiny grid would not earn back any effort."""
     if settings.grid.planning != "auto":
         return settings.grid.planning
-    if steps >= 5000 and math.prod(shape) < _LARGE_GRID:
-        return "patient"
     return "measure" if math.prod(shape) >= 20**3 else "estimate"
 
 

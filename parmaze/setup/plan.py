@@ -179,7 +179,7 @@ def _plan_with_functional(
         model = chosen_model(given, measured, moving)
     timetable = forecast(given, measured) if moving else Timetable([Stage(steps=0)])
     settings = _with_frames_chosen(settings, survey, measured, timetable)
-    model = replace(model, planning=choose_planning(settings, model.shape, timetable.last_step))
+    model = replace(model, planning=choose_planning(settings, model.shape))
     mesh = process_mesh(model.shape, ranks, model.decomposition)
     if purpose == "energy":
         model = with_history(model, 1)

@@ -64,7 +64,7 @@ def surface_bytes(model: Model, mesh: tuple[int, int]) -> float:
     fields = functional.kept + kept + work + ions_bytes(potentials, model.low_memory)
     fields += predictor_bytes(model.options, len(counts))
     fields += EXTERNAL_BYTES_PER_POINT * (model.external is not None)
-    fields += transform_bytes(model.shape, mesh, model.transpose, model.low_memory) + sum_bytes(
+    fields += transform_bytes(mesh, model.transpose, model.low_memory) + sum_bytes(
         model.structure_factor, counts, model.shape, mesh
     )
     return fields * largest_block(model.shape, mesh) + ghost_bytes(

@@ -1,0 +1,249 @@
+"""The straight-line pieces of which `vector_plan.py` builds an FFT of any length. They are written in LLVM's language.
+
+A vector holds several complex numbers, with real and imaginary parts in turn. Each belongs to another transform, so the
+arithmetic is that of one transform, and never mixes the lanes. A codelet finds its values through a table of offsets.
+So it knows nothing of the whole length, the strides or the direction, and a few dozen codelets serve every grid.
+
+Every codelet is called as codelet(source, target, table, a, b, c, d), with three addresses and four integers. Offsets
+and strides are in bytes.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from parmaze.fft.factors import stages_of
+
+Vector = Any
+_BYTE, _INDEX, _LANE = ir.IntType(8), ir.IntType(64), ir.IntType(32)
+SIGNATURE = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer()] * 3 + [_INDEX] * 4)
+# The composite radices, as products. The others are transformed by their definition.
+_COMPOSITE = {6: (2, 3), 8: (4, 2), 9: (3, 3), 10: (2, 5), 12: (4, 3), 14: (2, 7), 15: (3, 5), 16: (4, 4)}
+
+
+def butterfly_record(radix: int, twiddled: bool, real: np.dtype) -> np.dtype:
+    """One entry of the table of `butterflies`. A twiddle factor w is stored as Re w, Re w, −Im w, Im w."""
+    return np.dtype([("source", np.int64, radix), ("target", np.int64, radix), ("w", real, (radix * twiddled, 4))])
+
+
+def column_record(real: np.dtype) -> np.dtype:
+    """One entry of the table of `gather_rows` and `scatter_rows`.
+
+    `place` is the buffer's place for the value j of a real row, or for the coefficient k. `mirror` is that for −k.
+    `signs` is (−1, 1), or zeros where k and −k are the same.
+    """
+    return np.dtype([("place", np.int64), ("mirror", np.int64), ("signs", real, 2)])
+
+
+class _Writer:
+    """Writes the instructions of one codelet, whose vectors are `width` bytes of reals with `size` bytes each."""
+
+    def __init__(self, module: ir.Module, name: str, size: int, width: int) -> None:
+        function = ir.Function(module, SIGNATURE, name)
+        function.attributes.add("nounwind")
+        self.arguments, self.code = function.args, ir.IRBuilder(function.append_basic_block())
+        self.real, self.lanes = np.dtype(f"f{size}"), width // size
+        self._scalar = ir.FloatType() if size == 4 else ir.DoubleType()
+        self._vector = ir.VectorType(self._scalar, self.lanes)
+        three = ir.FunctionType(self._vector, [self._vector] * 3)
+        self._fma = ir.Function(module, three, f"llvm.fmuladd.v{self.lanes}f{8 * size}")
+        hint = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer(), _LANE, _LANE, _LANE])
+        self._prefetch = module.declare_intrinsic("llvm.prefetch", [_BYTE.as_pointer()], hint)
+
+    @contextmanager
+    def loop(self, stop: Any, step: int) -> Iterator[Any]:
+        """for i in range(0, stop, step), which must run at least once."""
+        before, body = self.code.block, self.code.append_basic_block()
+        self.code.branch(body)
+        self.code.position_at_end(body)
+        index = self.code.phi(_INDEX)
+        index.add_incoming(_INDEX(0), before)
+        yield index
+        following, after = self.code.add(index, _INDEX(step)), self.code.append_basic_block()
+        index.add_incoming(following, self.code.block)
+        self.code.cbranch(self.code.icmp_signed("<", following, stop), body, after)
+        self.code.position_at_end(after)
+
+    def within(self, index: Any, stop: Any, step: int) -> Any:
+        """min(index, stop − step). So a last step that would pass the end overlaps the one before."""
+        last = self.code.sub(stop, _INDEX(step))
+        return self.code.select(self.code.icmp_signed("<", index, last), index, last)
+
+    def at(self, address: Any, offset: Any, times: int = 1) -> Any:
+        offset = _INDEX(offset * times) if isinstance(offset, int) else self.code.mul(offset, _INDEX(times))
+        return self.code.gep(address, [offset])
+
+    def _load(self, address: Any, kind: Any) -> Any:
+        return self.code.load(self.code.bitcast(address, kind.as_pointer()), align=self.real.itemsize)
+
+    def offset(self, table: Any, position: int) -> Any:
+        return self._load(self.at(table, position), _INDEX)
+
+    def load(self, address: Any) -> Vector:
+        return self._load(address, self._vector)
+
+    def store(self, value: Vector, address: Any) -> None:
+        self.code.store(value, self.code.bitcast(address, self._vector.as_pointer()), align=self.real.itemsize)
+
+    def prefetch(self, address: Any) -> None:
+        """Ask for this address in the core's second cache."""
+        self.code.call(self._prefetch, [address, _LANE(0), _LANE(2), _LANE(1)])
+
+    def shuffle(self, a: Vector, b: Vector, order: Sequence[int]) -> Vector:
+        return self.code.shuffle_vector(a, b, ir.Constant(ir.VectorType(_LANE, len(order)), list(order)))
+
+    def pair(self, first: float, second: float) -> Vector:
+        return ir.Constant(self._vector, [first, second] * (self.lanes // 2))
+
+    def load_pair(self, table: Any, position: int) -> Vector:
+        pair = self._load(self.at(table, position), ir.VectorType(self._scalar, 2))
+        return self.shuffle(pair, pair, [0, 1] * (self.lanes // 2))
+
+    def swapped(self, z: Vector) -> Vector:
+        """With real and imaginary parts exchanged. Times the pair (−s, s), that is i·s·z."""
+        return self.shuffle(z, z, [lane ^ 1 for lane in range(self.lanes)])
+
+    def fma(self, a: Vector, b: Vector, c: Vector | None) -> Vector:
+        """a·b + c."""
+        return self.code.fmul(a, b) if c is None else self.code.call(self._fma, [a, b, c])
+
+    def times(self, z: Vector, real: Vector, imaginary: Vector) -> Vector:
+        """z·w, from the pairs (Re w, Re w) and (−Im w, Im w)."""
+        return self.fma(self.swapped(z), imaginary, self.code.fmul(z, real))
+
+    def transposed(self, rows: list[Vector]) -> list[Vector]:
+        """Of a square of reals. Each round exchanges the off-diagonal blocks of squares half as large as the last."""
+        rows, n, half = list(rows), self.lanes, self.lanes // 2
+        while half:
+            upper = [lane + n - half if lane & half else lane for lane in range(n)]
+            lower = [lane + half for lane in upper]
+            for i in (i for i in range(n) if not i & half):
+                a, b = rows[i], rows[i + half]
+                rows[i], rows[i + half] = self.shuffle(a, b, upper), self.shuffle(a, b, lower)
+            half //= 2
+        return rows
+
+
+def _transform(w: _Writer, x: list[Vector]) -> list[Vector]:
+    """X_k = Σ_j x_j exp(−2πi jk/n), for n up to `LONGEST_RADIX`."""
+    n, add, subtract = len(x), w.code.fadd, w.code.fsub
+    if n in _COMPOSITE:
+        return _composite(w, x)
+    if n == 2:
+        return [add(*x), subtract(*x)]
+    if n == 4:
+        (a, b), (c, d) = _transform(w, x[::2]), _transform(w, x[1::2])
+        d = w.swapped(d)
+        return [add(a, c), w.fma(d, w.pair(1, -1), b), subtract(a, c), w.fma(d, w.pair(-1, 1), b)]
+    # For an odd n, X_k and X_−k share a sum of cosines and a sum of sines.
+    half = range(1, n // 2 + 1)
+    sums, differences = [add(x[j], x[-j]) for j in half], [w.swapped(subtract(x[j], x[-j])) for j in half]
+    out = [x[0]] * n
+    for k in half:
+        even, odd = x[0], None
+        for j, total, difference in zip(half, sums, differences, strict=True):
+            cosine, sine = math.cos(2 * math.pi * (j * k % n) / n), math.sin(2 * math.pi * (j * k % n) / n)
+            even, odd = w.fma(total, w.pair(cosine, cosine), even), w.fma(difference, w.pair(sine, -sine), odd)
+        out[0], out[k], out[-k] = add(out[0], sums[k - 1]), add(even, odd), subtract(even, odd)
+    return out
+
+
+def _composite(w: _Writer, x: list[Vector]) -> list[Vector]:
+    inputs, outputs, (twiddles, _) = stages_of(_COMPOSITE[len(x)])
+    columns = [_transform(w, [x[j] for j in column]) for column in inputs.T]
+    out = list(x)
+    for i, indices in enumerate(outputs):
+        row = [column[i] for column in columns]
+        if twiddles is not None and i:
+            for j, factor in enumerate(twiddles[i].tolist()[1:], 1):
+                row[j] = w.times(row[j], w.pair(factor.real, factor.real), w.pair(-factor.imag, factor.imag))
+        for k, value in zip(indices, _transform(w, row), strict=True):
+            out[k] = value
+    return out
+
+
+def butterflies(module: ir.Module, name: str, size: int, width: int, radix: int, twiddled: int) -> None:
+    """One stage, on a strip of columns: for each entry of the table, a transform of `radix` rows, and its twiddles.
+
+    The integers are the table's bytes, the strip's bytes in a row of the source and in one of the target, and how far
+    ahead of the source to prefetch.
+    """
+    w = _Writer(module, name, size, width)
+    source, target, table, table_bytes, source_bytes, target_bytes, ahead = w.arguments
+    record = butterfly_record(radix, bool(twiddled), w.real)
+    with w.loop(table_bytes, record.itemsize) as position, w.loop(source_bytes, width) as column:
+        entry = w.at(table, position)
+        first = w.at(source, w.within(column, source_bytes, width))
+        following = w.at(first, ahead)
+        offsets = [w.offset(entry, 8 * j) for j in range(radix)]
+        for offset in offsets:
+            w.prefetch(w.at(following, offset))
+        values = _transform(w, [w.load(w.at(first, offset)) for offset in offsets])
+        first = w.at(target, w.within(column, target_bytes, width))
+        for k, value in enumerate(values):
+            if twiddled and k:
+                factor = 16 * radix + 4 * size * k
+                value = w.times(value, w.load_pair(entry, factor), w.load_pair(entry, factor + 2 * size))  # noqa: PLW2901
+            w.store(value, w.at(first, w.offset(entry, 8 * (radix + k))))
+    w.code.ret_void()
+
+
+@contextmanager
+def _squares(w: _Writer, rows: Any, buffer: Any, spectrum: int) -> Iterator[tuple[list[Any], Any, list[Any]]]:
+    """Loop over squares of reals that cover some rows. Gives the square's rows, the buffer's column of vectors for
+    those rows, and the table's entries for the square's columns.
+    """
+    _, _, table, count, length, stride, ahead = w.arguments
+    size, record = w.real.itemsize, column_record(w.real).itemsize
+    with w.loop(count, w.lanes) as row, w.loop(length, w.lanes) as step:
+        column = w.within(step, length, w.lanes)
+        corner = w.at(w.at(rows, w.code.mul(w.within(row, count, w.lanes), stride)), column, size)
+        addresses = [w.at(corner, stride, i) for i in range(w.lanes)]
+        following = w.at(corner, ahead)
+        for i in range(w.lanes):
+            w.prefetch(w.at(following, stride, i))
+        entries = w.at(table, column, record >> spectrum)
+        yield addresses, w.at(buffer, row, size), [w.at(entries, i, record) for i in range(w.lanes >> spectrum)]
+    w.code.ret_void()
+
+
+def gather_rows(module: ir.Module, name: str, size: int, width: int, spectrum: int) -> None:
+    """Turn rows into columns of the buffer, such that two real rows a and b make one complex column a + ib.
+
+    With `spectrum`, the rows are the half spectra A and B, and the column is the whole spectrum of a + ib:
+
+        Z_±k = (Re A_k + i Re B_k) ± i (Im A_k + i Im B_k)
+
+    The integers are the number of rows, the reals in each, their stride, and how far ahead of them to prefetch.
+    """
+    w = _Writer(module, name, size, width)
+    with _squares(w, w.arguments[0], w.arguments[1], spectrum) as (rows, buffer, entries):
+        columns = w.transposed([w.load(row) for row in rows])
+        for k, entry in enumerate(entries):
+            if spectrum:
+                real, turned = columns[2 * k], w.code.fmul(w.swapped(columns[2 * k + 1]), w.load_pair(entry, 16))
+                w.store(w.code.fadd(real, turned), w.at(buffer, w.offset(entry, 0)))
+                w.store(w.code.fsub(real, turned), w.at(buffer, w.offset(entry, 8)))
+            else:
+                w.store(columns[k], w.at(buffer, w.offset(entry, 0)))
+
+
+def scatter_rows(module: ir.Module, name: str, size: int, width: int, spectrum: int) -> None:
+    """The inverse of `gather_rows`."""
+    w = _Writer(module, name, size, width)
+    with _squares(w, w.arguments[1], w.arguments[0], spectrum) as (rows, buffer, entries):
+        columns = []
+        for entry in entries:
+            plus = w.load(w.at(buffer, w.offset(entry, 0)))
+            if spectrum:
+                minus = w.load(w.at(buffer, w.offset(entry, 8)))
+                columns.append(w.code.fmul(w.code.fadd(plus, minus), w.pair(0.5, 0.5)))
+                columns.append(w.code.fmul(w.swapped(w.code.fsub(plus, minus)), w.pair(0.5, -0.5)))
+            else:
+                columns.append(plus)
+        for value, row in zip(w.transposed(columns), rows, strict=True):
+            w.store(value, row)
