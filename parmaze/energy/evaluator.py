@@ -60,7 +60,7 @@ class Accumulator:
     """The fields to which all evaluators add while one gradient, or one Hessian product, is made.
 
     The result is `real_sum`, plus each power's potential times that power's derivative in x. A power's potential is the
-    sum of its `products` and its `sources`, so all terms in one power share a single inverse FFT.
+    sum of its `products`, `sources` and `waves`, so all terms in one power share a single inverse FFT.
 
     In a Hessian product, each quantity stands for its first-order change along the direction p.
     """
@@ -83,6 +83,7 @@ class Accumulator:
     products: dict[Power, list[tuple[float, Product]]] = field(default_factory=dict)
     """For each power of n, its convolutions. A convolution's energy is its weight times its overlap with that power."""
     sources: dict[Power, ReciprocalField] = field(default_factory=dict)
+    waves: dict[Power, tuple[Array, Array]] = field(default_factory=dict)
 
     def pointwise(self) -> RealField:
         """`real_sum`, to be added to."""
@@ -106,6 +107,16 @@ class Accumulator:
             combine(self.sources[power], 1.0, 1.0, source)
         else:
             self.sources[power] = source
+
+    def add_waves(self, power: Power, places: Array, values: Array) -> None:
+        """Add a few coefficients to this power's potential, at these places of the flattened block."""
+        self.waves[power] = places, values
+
+    def with_waves(self, power: Power, potential: ReciprocalField) -> ReciprocalField:
+        if power in self.waves:
+            places, values = self.waves[power]
+            potential.reshape(-1)[places] += values
+        return potential
 
 
 class TermEvaluator(ABC):

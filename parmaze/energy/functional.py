@@ -26,6 +26,7 @@ from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Representation,
 from parmaze.energy.external import ExternalEvaluator
 from parmaze.energy.hessian import Hessian
 from parmaze.energy.ion_electron import IonElectronEvaluator
+from parmaze.energy.long_waves import LongWaves
 from parmaze.energy.powers import TransformedPower
 from parmaze.energy.variable import Variable
 from parmaze.functionals import von_weizsacker
@@ -114,7 +115,8 @@ class Functional:
         self.density = grid.new_reciprocal() if variable.root else self.x
         """n_G at the last evaluation."""
         self.core = grid.new_real() if ions.has_core else None
-        self._potentials: list[TermEvaluator] = [IonElectronEvaluator(grid, ions, self.representation)]
+        self.long_waves = LongWaves(grid, ions, self.representation)
+        self._potentials = [IonElectronEvaluator(grid, ions, self.representation), self.long_waves]
         if external is not None:
             self._potentials.append(ExternalEvaluator(grid, external, self.representation))
         self.set_terms(terms)
@@ -183,9 +185,10 @@ class Functional:
         """keep·spare + the potential of this power, and the energy per volume that its products hold in this block."""
         out, keep = self._with_source(at, power, keep)
         energies, products = zip(*at.products[power], strict=True) if power in at.products else ((), ())
-        if not products and keep == 1:
-            return out, 0.0
-        return out, float(add_products(self.grid, out, keep, products, at.fields[power]) @ energies)
+        energy = 0.0
+        if products or keep != 1:
+            energy = float(add_products(self.grid, out, keep, products, at.fields[power]) @ energies)
+        return at.with_waves(power, out), energy
 
     @staticmethod
     def _with_source(at: Accumulator, power: Power, keep: float) -> tuple[ReciprocalField, float]:
@@ -299,7 +302,7 @@ class Functional:
     def _change_of_potential(self, along: Accumulator, power: Power, keep: float) -> ReciprocalField:
         out, keep = self._with_source(along, power, keep)
         convolve(self.grid, out, keep, [product for _, product in along.products.get(power, ())])
-        return out
+        return along.with_waves(power, out)
 
     def energies(self, *groups: Sequence[TermEvaluator]) -> list[dict[str, float]]:
         """For each list of evaluators, this block's part of each term's energy at x, by name."""

@@ -69,6 +69,13 @@ def choose_sums(settings: Settings, system: System) -> str:
     return "exact" if system.count <= _MOST_EXACT_ATOMS else "mesh"
 
 
+def _softens_long_waves(settings: Settings, system: System) -> bool:
+    """Whether a solve in √n can. The paper's norm would not see the softer term's error, and vacuum does not screen."""
+    solver, method = settings.solver, SOLVERS[settings.solver.method]
+    plain = solver.norm == "rms-potential" and method.choose_predictor(solver.predictor) != "symmetric"
+    return method.by_newton and plain and not system.vacuum
+
+
 def _choose_variable(settings: Settings, terms: Sequence[Term], system: System, electrons: float) -> str:
     solver = settings.solver
     if solver.variable != "auto":
@@ -77,7 +84,8 @@ def _choose_variable(settings: Settings, terms: Sequence[Term], system: System, 
     small = (
         np.linalg.norm(system.cell, axis=1).max() * fermi_wave_number(electrons / system.volume) < _LONGEST_ROOT_CELL
     )
-    return "sqrt-density" if system.vacuum or settings.average_atoms or (helps and small) else "density"
+    quick = small or _softens_long_waves(settings, system)
+    return "sqrt-density" if system.vacuum or settings.average_atoms or (helps and quick) else "density"
 
 
 def choose_planning(settings: Settings, shape: Shape) -> str:
@@ -134,6 +142,7 @@ def choose_model(
         diagonal=solver.diagonal,
         filled=system.filled,
         like_uniform_gas=not system.vacuum,
+        soft_long_waves=_softens_long_waves(settings, system),
         nonconvex=any(KINETIC[name].nonconvex for name in settings.kinetic if name in KINETIC),
     )
     model = Model(

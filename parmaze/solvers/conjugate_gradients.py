@@ -17,6 +17,7 @@ from parmaze.energy.functional import Functional
 from parmaze.grid.vectors import combine, krylov_overlaps, overlap
 from parmaze.numerics.arrays import ReciprocalField
 from parmaze.numerics.jit import compiled
+from parmaze.parallel.communicator import DeferredSum
 from parmaze.solvers.preconditioner import Preconditioner
 
 Operator = Callable[[ReciprocalField, ReciprocalField], None]
@@ -39,6 +40,8 @@ class Solution(NamedTuple):
     """By which the residual has shrunk, before the relaxation."""
     descent: float = 0.0
     """½ step·A·step, by which the step lowers a quadratic energy per volume."""
+    retargeting: DeferredSum = DeferredSum(np.zeros(2))
+    """What `LongWaves.retarget` returned."""
 
 
 def linear_solve_bytes(root: bool, product: float) -> float:

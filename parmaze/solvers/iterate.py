@@ -123,7 +123,7 @@ class Iterate:
         combine(self.functional.x, 1.0, 1.0, step)
         self.functional.constrain()
         self.functional.update_density()
-        self.energy -= self.grid.volume * solution.descent
+        self.energy -= self.grid.volume * (solution.descent - solution.retargeting.value[1])
         self.residual *= solution.reduction
         self.strain = None
 
@@ -145,16 +145,19 @@ class Iterate:
     @property
     def rms_potential(self) -> float:
         """The RMS of δE/δn − μ. With x = √n the mean is weighted by n, so that vacuum does not count."""
-        return self.gradient_size / self.functional.variable.uniform_slope
+        return math.hypot(self.gradient_size / self.functional.variable.uniform_slope, self.functional.long_waves.error)
+
+    def local_stiffness(self, n: float) -> float:
+        """dμ/dn of the uniform gas's local terms, or that of the thinnest metals if it is less."""
+        local = (term for term in self.functional.terms if isinstance(term, Local) and not term.sees_core)
+        return max(sum(float(term.uniform_hessian(np.zeros(1), n)[0]) for term in local), _LEAST_SCALE / n)
 
     @property
     def energy_scale(self) -> float:
         """n dμ/dn of the uniform gas's local terms. A potential of this size changes the density entirely."""
         functional, n = self.functional, self.functional.variable.mean_density / self.options.filled
         if functional.terms is not self._scale[0]:
-            local = (term for term in functional.terms if isinstance(term, Local) and not term.sees_core)
-            stiffness = sum(float(term.uniform_hessian(np.zeros(1), n)[0]) for term in local)
-            self._scale = functional.terms, max(n * stiffness, _LEAST_SCALE)
+            self._scale = functional.terms, n * self.local_stiffness(n)
         return self._scale[1]
 
     def converged(self, limit: int, patience: int, advice: str = "") -> bool:
@@ -192,8 +195,9 @@ class Iterate:
         error.by_itself = not (advice or options.max_iterations)
         raise error
 
-    def count_inner(self, iteration: int, _: float, reduction: float) -> None:
+    def count_inner(self, iteration: int, length: float, reduction: float) -> None:
         self.inner_iterations += 1
+        self.functional.long_waves.follow(length)
         if self.log is not None:
             self.log(self.iterations, iteration, self.residual * reduction)
 
@@ -208,6 +212,11 @@ class Iterate:
     ) -> Solution:
         """Solve operator(step) = −gradient with this iterate's preconditioner. It overwrites the gradient."""
         gradient, size, after = self.gradient, self.gradient_size, after or self.count_inner
-        return solve_linear(
-            self.functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, **options
+        functional = self.functional
+        solution = solve_linear(
+            functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, **options
         )
+        if functional.long_waves.any and solution.positive:
+            rises = functional.long_waves.retarget(step, solution.relaxation, functional.variable.uniform_slope)
+            return solution._replace(retargeting=rises)
+        return solution

@@ -10,6 +10,7 @@ import numpy as np
 
 from parmaze.grid.vectors import combine, multiply
 from parmaze.numerics.arrays import ReciprocalField
+from parmaze.solvers.conjugate_gradients import Solution
 from parmaze.solvers.iterate import Iterate
 
 # The most outer iterations, those without progress that end a solve, and the most conjugate-gradient steps in one.
@@ -54,7 +55,7 @@ def minimise(iterate: Iterate, goal: float, limit: int | None = None, last_goal:
             if last and solution.reduction <= reduction and before * solution.square <= last_goal * square:
                 iterate.step_without_evaluation(step, solution)
                 return False
-            taken = _descend(iterate, step, solution.square)
+            taken = _descend(iterate, step, solution)
             square = taken**2 * solution.square
         if not solution.positive:  # As in a trust region: without growth, a saddle is left only slowly.
             escape *= 3 if taken == 1 else taken
@@ -72,14 +73,14 @@ def _will_pass(iterate: Iterate, before: float) -> bool:
     return near and residual * residual < tolerance * before
 
 
-def _descend(iterate: Iterate, step: ReciprocalField, square: float) -> float:
+def _descend(iterate: Iterate, step: ReciprocalField, solution: Solution) -> float:
     """Move along `step`, halving it until the density is positive and the energy has not risen.
 
-    `square` is the step's squared norm. Returns the fraction of the step that was taken.
+    Returns the fraction of the step that was taken.
     """
     functional, ceiling, gradient_size = iterate.functional, iterate.energy + iterate.resolution, iterate.gradient_size
     x, variable = functional.x, functional.variable
-    size = math.sqrt(max(square, 0.0)) / variable.mean_density**variable.power
+    size = math.sqrt(max(solution.square, 0.0)) / variable.mean_density**variable.power
     length = min(1.0, _LONGEST_STEP / size) if size > 0 else 1.0
     # √n lies on a sphere, to which the step is tangent. This factor puts it back.
     scale = 1 / math.hypot(1, length * size) if variable.root else 1.0
@@ -88,6 +89,7 @@ def _descend(iterate: Iterate, step: ReciprocalField, square: float) -> float:
     trusted = iterate.iterations == 1 and size < _SHORT_STEP and not functional.empty_nyquist
     if not trusted or abs(iterate.evaluate_unconstrained()) > 0.1 * iterate.rms_potential:
         scale *= iterate.evaluate()
+    ceiling += iterate.grid.volume * solution.retargeting.value[0]
     if iterate.gradient_size < gradient_size / 2:
         ceiling += _SEAM * functional.ions.electrons
     for _ in range(_MOST_HALVINGS):
@@ -121,6 +123,7 @@ def correct(iterate: Iterate, reduction: float, limit: int = _INNER_LIMIT) -> No
         if not solution.positive:
             return
         combine(functional.x, 1.0, 1.0, step)
+        functional.long_waves.add_to_density(functional.density)
         if density_change is not None and solution.relaxation is not None and not functional.vacuum:
             weight, direction = solution.relaxation
             combine(functional.density, 1.0, weight * functional.variable.uniform_slope, direction)

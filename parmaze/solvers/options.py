@@ -57,6 +57,8 @@ class Options:
     """Whether the Hessian may leave out a GGA's small terms."""
     gradient_precision: type = np.float64
     """That of a GGA's ∇n in an evaluation of the energy. Single precision serves a loose solve."""
+    soft_long_waves: bool = False
+    """Whether Hartree's term is made soft at a large cell's longest waves, as `energy/long_waves.py` describes."""
     cold_iterations: int | None = None
     """For a solve that is not worth Newton's usual patience."""
 

@@ -21,15 +21,17 @@ _UNEVEN = 15.0
 RadialFunction = Callable[[Array], Array]
 
 
-def inverse_stiffness(functional: Functional, n: float) -> RadialFunction:
-    """M(q), the inverse Hessian in x of a uniform gas, kept positive."""
-    slope = functional.variable.slope_at(n)
+def stiffness(functional: Functional, n: float, soft: float, q: Array) -> Array:
+    """The Hessian in n of a uniform gas, kept positive, with Hartree's kernel cut at `soft`."""
+    coulomb = 4 * math.pi * inverse_square(q)
+    cut = np.minimum(coulomb, soft)
+    floor = 0.05 * (q * q / (4 * n) * bool(functional.vw_weight) + cut + n ** (-1 / 3))
+    return np.maximum(functional.uniform_hessian(q, n) - (coulomb - cut), floor)
 
-    def inverse(q: Array) -> Array:
-        floor = 0.05 * (q * q / (4 * n) * bool(functional.vw_weight) + 4 * math.pi * inverse_square(q) + n ** (-1 / 3))
-        return 1 / (slope**2 * np.maximum(functional.uniform_hessian(q, n), floor))
 
-    return inverse
+def inverse_stiffness(functional: Functional, n: float, soft: float = math.inf) -> RadialFunction:
+    """M(q), the inverse of that Hessian in x."""
+    return lambda q: 1 / (functional.variable.slope_at(n) ** 2 * stiffness(functional, n, soft, q))
 
 
 class Preconditioner:
@@ -71,10 +73,15 @@ def preconditioner_bytes(root: bool, vacuum: bool) -> float:
 
 
 def best_preconditioner(
-    functional: Functional, hessian: Hessian, cell: Array, n: float, extremes: tuple[float, float] | None = None
+    functional: Functional,
+    hessian: Hessian,
+    cell: Array,
+    n: float,
+    extremes: tuple[float, float] | None = None,
+    soft: float = math.inf,
 ) -> Preconditioner:
     """For matter of density n in this cell. `extremes` are its least and greatest density over n, if they are known."""
-    grid, inverse = functional.grid, inverse_stiffness(functional, n)
+    grid, inverse = functional.grid, inverse_stiffness(functional, n, soft)
 
     def on_grid(function: RadialFunction) -> RadialField:
         values = grid.radial(function, np.float32, cell)
@@ -84,7 +91,7 @@ def best_preconditioner(
 
     if extremes and functional.variable.root and extremes[1] > _UNEVEN * extremes[0]:
         # Between the cores √n is far softer than in them, and that extra softness falls about as 1/n.
-        thin, dense = (inverse_stiffness(functional, n * ratio) for ratio in extremes)
+        thin, dense = (inverse_stiffness(functional, n * ratio, soft) for ratio in extremes)
         edge, scale = np.float32(1 / (4 * n * extremes[0])), np.float32(2 / grid.points)
         return WeightedPreconditioner(
             functional,

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,12 @@ from parmaze.solvers.iterate import Iterate
 from parmaze.solvers.model import Model
 from parmaze.solvers.newton import NEWTON_LIMIT, minimise
 from parmaze.solvers.options import Options
-from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_bytes
+from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_bytes, stiffness
 from parmaze.solvers.predictors.catalogue import make_predictor
 from parmaze.solvers.predictors.predictor import RespondingPredictor
+
+import os
+_SOFT = float(os.environ.get("SOFT", 30))
 
 
 class Solver(ABC):
@@ -79,9 +83,12 @@ class Solver(ABC):
 
     def _connect(self) -> None:
         """Rebuild what depends on `cell`."""
-        iterate = self.iterate
+        functional, iterate, n, soft = self.functional, self.iterate, self.density, math.inf
+        if self.options.soft_long_waves and functional.variable.root:
+            soft = _SOFT * iterate.local_stiffness(n)
+            functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf))
         iterate.preconditioner = best_preconditioner(
-            self.functional, iterate.hessian, self.cell, self.density, self.options.extremes
+            functional, iterate.hessian, self.cell, n, self.options.extremes, soft
         )
         if isinstance(self.predictor, RespondingPredictor):
             self.predictor.connect(iterate.preconditioner.diagonal, self.cell, self.density)
@@ -104,11 +111,20 @@ class Solver(ABC):
 
     def memory(self) -> dict[str, Any]:
         """What a restart needs beside x and the predictor's fields."""
-        return self.predictor.memory() | {"cell": self.cell.tolist()}
+        memory, waves = self.predictor.memory() | {"cell": self.cell.tolist()}, self.functional.long_waves
+        if waves.any:
+            memory["long_waves"] = waves.gathered(np.vstack([waves.offset, self.predictor.offsets]))
+        return memory
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.predictor.recall(memory)
         self._move_to(np.array(memory.get("cell", self.grid.cell)))
+        if (waves := self.functional.long_waves).any:
+            rows = waves.own_part(memory.get("long_waves", []))
+            if rows is None or len(rows) != 1 + len(self.predictor.offsets):
+                self.predictor.count = 0
+            else:
+                waves.offset, self.predictor.offsets = rows[0], rows[1:]
 
     def solve(self) -> None:
         """Bring x to the minimum for the ions' present positions."""
@@ -120,6 +136,7 @@ class Solver(ABC):
         cold = not self.solved or iterate.energy == math.inf
         if cold:  # An extrapolation that crosses zero is dropped, never clipped.
             self.predictor.count = 0
+            self.functional.long_waves.offset *= 0
             first_guess(iterate, self.density)
         if cold or self._jumped or self.solved < self.first_steps:
             limit = self.options.cold_iterations or max(NEWTON_LIMIT, self.options.max_iterations or 0)

@@ -225,7 +225,8 @@ class BornOppenheimerSurface:
         with self.comm.clock.part("ions"):
             if self._on_core is not None:
                 self.functional.core_potential(self._on_core)
-            self._ewald_energy, forces = self.ions.energy_and_forces(self.functional.density, self._on_core)
+            with self.functional.long_waves.for_forces(self.functional.density):
+                self._ewald_energy, forces = self.ions.energy_and_forces(self.functional.density, self._on_core)
         return forces
 
     def evaluate_at(self, positions: Array, field: RealField) -> float:
@@ -235,6 +236,9 @@ class BornOppenheimerSurface:
         """
         self.place_local(positions, self.grid.cell)
         scale = self.functional.variable.normalise(self.grid.to_reciprocal(field, self.functional.x))
+        if self.functional.long_waves.any:
+            self.functional.update_density()
+            self.functional.long_waves.match(self.functional.density)
         self.solver.iterate.evaluate_unconstrained()
         self._forces()
         return scale

@@ -30,7 +30,7 @@ class BlockMean(RespondingPredictor):
     """
 
     def __init__(self, functional: Functional) -> None:
-        super().__init__(functional, True, True)
+        super().__init__(functional, True, True, rows=2)
         self._mean = functional.grid.new_reciprocal(np.float32)
         """x̄ + Σ u S̄, the part of the guess that stays the same throughout a block."""
         self._sums = [functional.grid.new_reciprocal(np.float32) for _ in range(1 + len(functional.ions.species))]
@@ -42,13 +42,15 @@ class BlockMean(RespondingPredictor):
 
     def predict(self) -> None:
         self._functional.x[...] = self._mean
+        self._long_waves.offset = self.offsets[0].copy()
         x = flat(self._functional.x)
         for u, s in self._responses:
             add_response(x, -1.0, u, s, x)
 
-    def _begin_block(self, x: ReciprocalField, structure_factors: list[ReciprocalField]) -> None:
-        """Start a new block. The arguments are the means x̄ and S̄ of the block that has ended."""
+    def _begin_block(self, x: ReciprocalField, structure_factors: list[ReciprocalField], offset: Array) -> None:
+        """Start a new block. The arguments are the means of the block that has ended."""
         self._mean[...] = x
+        self.offsets = np.array([offset, np.zeros_like(offset)])
         for u, s in zip(self._response.factors, structure_factors, strict=True):
             multiply(self._mean, 1.0, 1.0, u, s)
         for total in self._sums:
@@ -59,15 +61,16 @@ class BlockMean(RespondingPredictor):
         if not self.count:
             self.count, self._age = 1 + len(self._sums), 0
             self._response.fit()
-            self._begin_block(present[0], present[1:])
+            self._begin_block(present[0], present[1:], self._long_waves.offset)
             return
         self._age += 1
         length = _block_length(self._age)
         for total, field in zip(self._sums, present, strict=True):
             combine(total, 1.0, 1 / length, field)
+        self.offsets[1] += self._long_waves.offset / length
         if self._age % length == 0:
             self._response.fit_to_motion(self._sums)
-            self._begin_block(self._sums[0], self._sums[1:])
+            self._begin_block(self._sums[0], self._sums[1:], self.offsets[1])
 
     def fields(self) -> list[ReciprocalField]:
         return [self._mean, *self._sums][: self.count]

@@ -27,7 +27,7 @@ class Extrapolation(RespondingPredictor):
     """
 
     def __init__(self, functional: Functional, depth: int, adaptive: bool) -> None:
-        super().__init__(functional, adaptive, not functional.vacuum)
+        super().__init__(functional, adaptive, not functional.vacuum, rows=depth)
         self._depth, self._adaptive, self._order = depth, adaptive, 1
         self._last = functional.grid.new_reciprocal()
         self._differences = np.zeros((depth - 1, 2 * self._last.size), np.float32)
@@ -42,7 +42,10 @@ class Extrapolation(RespondingPredictor):
 
     def predict(self) -> None:
         x, (first, *others) = flat(self._functional.x), self._responses
-        _extrapolate(flat(self._last), self._differences, self._choose_order() - 1, *first, x)
+        order = self._choose_order()
+        _extrapolate(flat(self._last), self._differences, order - 1, *first, x)
+        if self._long_waves.any:
+            self._long_waves.offset = self.offsets[:order].sum(axis=0)
         for u, s in others:
             add_response(x, -1.0, u, s, x)
 
@@ -64,6 +67,9 @@ class Extrapolation(RespondingPredictor):
                 x = shifted
             errors = _push(x, self._softness, *first, flat(self._last), self._differences, levels)
         self.count = self._order = min(levels + 1, self._depth)
+        difference = self._long_waves.offset
+        for row in self.offsets[: self.count] if self._long_waves.any else ():
+            row[...], difference = difference, difference - row
         self._errors = grid.comm.sum_later(errors) if self._adaptive and levels else DeferredSum(np.zeros(0))
 
     def fields(self) -> list[ReciprocalField]:

@@ -16,6 +16,8 @@ class Predictor(ABC):
 
     count = 0
     """How many past densities it holds."""
+    offsets: Array
+    """offsets[row, wave]: what it keeps of the past offsets of `LongWaves`."""
 
     @abstractmethod
     def predict(self) -> None:
@@ -47,15 +49,17 @@ class RespondingPredictor(Predictor):
     That follows a thermostat's noise or a fast ion at once, as no rule from the past can.
     """
 
-    def __init__(self, functional: Functional, responds: bool, from_gas: bool) -> None:
+    def __init__(self, functional: Functional, responds: bool, from_gas: bool, rows: int) -> None:
         self._functional, self._response = functional, Response(functional, responds, from_gas)
         self._softness: Array = np.empty(0)
+        self._long_waves, self.offsets = functional.long_waves, np.zeros((rows, 0), complex)
         self._age = 0
         """The steps since its history began."""
 
     def connect(self, softness: RadialField, cell: Array, density: float) -> None:
         self._softness = softness.ravel()
         self._response.connect(cell, density)
+        self.offsets = np.zeros((len(self.offsets), len(self._long_waves.offset)), complex)
 
     @property
     def _responses(self) -> list[tuple[Array, Array]]:

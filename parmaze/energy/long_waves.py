@@ -1,0 +1,174 @@
+"""The longest waves of a large cell, for which Hartree's term is made soft by an augmented Lagrangian.
+
+Hartree's kernel V = 4π/G² has no bound. In √n, any short wave times the lumpy √n carries charge at long waves. So that
+stiffness spreads to every coefficient, where no diagonal preconditioner can remove it, and the iterations grow with the
+cell. For the waves at which V exceeds some V_s, the solver therefore minimises
+
+    E − (Ω/2) Σ_G (V − V_s) |n_G − m_G|²
+
+whose Hessian has V_s in the place of V. m is a target for the density, and serves as the multiplier. After each linear
+solve it moves towards n. Where the two agree, the energy and its gradient are the true ones. Before that, the energy's
+error is of second order, as that of Harris's functional is. All this takes no FFT.
+
+The target nearly cancels the ions' charge, so it is kept as the electrostatic potential V·(m − Σ Z S/Ω). Of that
+potential, a uniform gas's linear response gives the most. The rest is called the offset, and is what predictors follow.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from parmaze.energy.evaluator import Accumulator, Curvatures, Representation, TermEvaluator
+from parmaze.functionals.hartree import HARTREE
+from parmaze.functionals.term_types import DENSITY
+from parmaze.grid.grid import Grid
+from parmaze.ions.ions import Ions
+from parmaze.numerics.arrays import Array, ReciprocalField
+from parmaze.parallel.communicator import DeferredSum
+
+
+class LongWaves(TermEvaluator):
+    """This term, and its target. It has no waves until `choose` is called. Arrays have one entry for each wave of
+    this rank.
+    """
+
+    def __init__(self, grid: Grid, ions: Ions, representation: Representation) -> None:
+        super().__init__(grid, (), representation)
+        self._species = ions.species
+        self.choose(grid.cell, math.inf, np.ones_like)
+
+    def choose(self, cell: Array, soft: float, uniform_hessian: Callable[[Array], Array]) -> None:
+        """Take the waves of this cell at which V exceeds V_s = `soft`, and forget the offset. Collective."""
+        grid, longest = self.grid, math.sqrt(4 * math.pi / soft)
+        reach = longest * np.linalg.norm(cell, axis=1) / (2 * math.pi)
+        near = [np.flatnonzero((abs(m) <= r) & ~n) for m, r, n in zip(grid.indices, reach, grid.nyquist, strict=True)]
+        places = [axis.ravel() for axis in np.meshgrid(*near, indexing="ij")]
+        miller = np.stack([m[place] for m, place in zip(grid.indices, places, strict=True)], axis=1)
+        q = 2 * math.pi * np.linalg.norm(miller @ np.linalg.inv(cell).T, axis=1)
+        chosen = (q > 0) & (q < longest)
+        self._places = np.ravel_multi_index(places, grid.reciprocal_shape)[chosen]
+        self._miller, self._copies, q = miller[chosen], grid.multiplicity[places[2][chosen]], q[chosen]
+        self.any = soft < math.inf and grid.comm.sum(len(q))[0] > 0
+        """Whether any rank has a wave."""
+        self.offset = np.zeros(len(q), complex)
+        self._miss, self._change, self._error = self.offset, self.offset, DeferredSum(np.zeros(1))
+        if self.any:
+            coulomb, total = 4 * math.pi / q**2, uniform_hessian(q)
+            self._soft, self._rest = soft, total - coulomb
+            potentials = (species.pseudopotential for species in self._species)
+            self._responses = [-coulomb * (v.kernel(q) / total + v.valence) for v in potentials]
+            self.follow_cell(0.0)
+
+    def follow_cell(self, mean_density: float) -> None:
+        if self.any:
+            self._vectors = self._miller @ self.grid.reciprocal_cell
+            self._coulomb = 4 * math.pi / np.sum(self._vectors**2, axis=1)
+            self._excess = self._coulomb - self._soft
+
+    def _of(self, field: ReciprocalField) -> Array:
+        return field.take(self._places)
+
+    def _target(self) -> Array:
+        target = self.offset / self._coulomb
+        for species, response in zip(self._species, self._responses, strict=True):
+            charge = species.pseudopotential.valence + response / self._coulomb
+            target += charge / self.grid.volume * self._of(species.structure_factor)
+        return target
+
+    def _energy(self, miss: Array) -> float:
+        return -float((self._copies * self._excess) @ (miss.real**2 + miss.imag**2)) / 2
+
+    def evaluate(self, at: Accumulator, curvatures: Curvatures) -> float:
+        if not self.any:
+            return 0.0
+        self._miss = self._of(at.fields[DENSITY]) - self._target()
+        self._change = np.zeros_like(self._miss)
+        at.add_waves(DENSITY, self._places, -self._excess * self._miss)
+        self._error = self.grid.comm.sum_later(np.array([self._copies @ abs(self._rest * self._miss) ** 2]))
+        return self._energy(self._miss)
+
+    @property
+    def error(self) -> float:
+        """The RMS potential that would move the last evaluation's density to the target, without Hartree's term."""
+        return math.sqrt(self._error.value[0])
+
+    def apply(self, along: Accumulator, curvatures: Curvatures) -> None:
+        if self.any:
+            self._last_change = self._of(along.fields[DENSITY])
+            along.add_waves(DENSITY, self._places, -self._excess * self._last_change)
+
+    def follow(self, length: float) -> None:
+        """Note that a step has gained this multiple of the direction of the last Hessian product."""
+        if self.any:
+            self._change += length * self._last_change
+
+    def retarget(
+        self, step: ReciprocalField, relaxation: tuple[float, ReciprocalField] | None, slope: float
+    ) -> DeferredSum:
+        """End a linear solve: move the target, and add to `step`, so that n meets m as it would in a uniform gas.
+
+        `relaxation` is the part of the step that no Hessian product has seen, and `slope` is dn/dx. Returns by how
+        much the move raises the energy per volume, before the step and after it.
+        """
+        miss = self._miss + self._change
+        if relaxation is not None:
+            miss += relaxation[0] * slope * self._of(relaxation[1])
+        move = miss * (self._rest + self._soft) / (self._rest + self._coulomb)
+        self.offset = self.offset + self._coulomb * move
+        self._added = move - miss
+        step.reshape(-1)[self._places] += self._added / slope
+        before = self._energy(self._miss - move) - self._energy(self._miss)
+        after = (self._copies * self._excess) @ (miss.conj() * move).real / 2
+        return self.grid.comm.sum_later(np.array([before, after]))
+
+    def add_to_density(self, density: ReciprocalField) -> None:
+        """Give the density the change that `retarget` has added to the step."""
+        if self.any:
+            density.reshape(-1)[self._places] += self._added
+
+    def match(self, density: ReciprocalField) -> None:
+        """Make this density the target, so that the energy and its gradient there are the true ones."""
+        if self.any:
+            self.offset = self.offset + self._coulomb * (self._of(density) - self._target())
+
+    @contextmanager
+    def for_forces(self, density: ReciprocalField) -> Iterator[None]:
+        """Within this block the density is m + (V_s/V)(n − m), whose potential is the one that the electrons feel."""
+        if not self.any:
+            yield
+            return
+        own = self._of(density)
+        density.put(self._places, own - self._excess / self._coulomb * (own - self._target()))
+        try:
+            yield
+        finally:
+            density.put(self._places, own)
+
+    def strain(self, at: Accumulator, curvatures: Curvatures) -> Array:
+        """Through V, and through the target, which thins as the density does."""
+        if not self.any:
+            return np.zeros((3, 3))
+        by_kernel = self._copies * abs(self._miss * self._coulomb) ** 2 / (4 * math.pi)
+        by_target = (self._copies * self._excess) @ (self._miss.conj() * self._target()).real
+        return -self.grid.volume * ((self._vectors.T * by_kernel) @ self._vectors + by_target * np.eye(3))
+
+    def energies(self, at: Accumulator) -> dict[str, float]:
+        return {HARTREE.name: self._energy(self._of(at.fields[DENSITY]) - self._target())} if self.any else {}
+
+    def _numbers(self) -> Array:
+        """Each wave's place in the whole grid."""
+        return np.ravel_multi_index(tuple(self._miller.T), self.grid.whole_reciprocal_shape, mode="wrap")
+
+    def gathered(self, rows: Array) -> list[list[float]]:
+        """rows[:, wave] of all ranks, in the grid's order, with real and imaginary parts in turn. Collective."""
+        numbers, parts = zip(*self.grid.comm.gather((self._numbers(), rows)), strict=True)
+        return np.concatenate(parts, axis=1).take(np.argsort(np.concatenate(numbers)), axis=1).view(float).tolist()
+
+    def own_part(self, gathered: list[list[float]]) -> Array | None:
+        """The inverse of `gathered`, or None if that is of other waves. Collective."""
+        numbers, rows = np.sort(np.concatenate(self.grid.comm.gather(self._numbers()))), np.array(gathered, ndmin=2)
+        if rows.shape[1] != 2 * len(numbers):
+            return None
+        return rows.view(complex)[:, np.searchsorted(numbers, self._numbers())]
