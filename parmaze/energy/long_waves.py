@@ -50,6 +50,7 @@ class LongWaves(TermEvaluator):
         chosen = (q > 0) & (q < longest)
         self._places = np.ravel_multi_index(places, grid.reciprocal_shape)[chosen]
         self._miller, self._copies, q = miller[chosen], grid.multiplicity[places[2][chosen]], q[chosen]
+        self._plane_shape = 2 * reach[:2].astype(int) + 1
         self.any = soft < math.inf and grid.comm.sum(len(q))[0] > 0
         """Whether any rank has a wave."""
         self.offset = np.zeros(len(q), complex)
@@ -127,6 +128,15 @@ class LongWaves(TermEvaluator):
         """Give the density the change that `retarget` has added to the step."""
         if self.any:
             density.reshape(-1)[self._places] += self._added
+
+    def symmetrise(self) -> None:
+        """Restore offset(−G) = offset(G)*, for the reason that `grid/hermitian.py` gives. Collective."""
+        if self.any:
+            both = self._miller[:, 2] == 0
+            plane, (i, j) = np.zeros(self._plane_shape, complex), self._miller[both, :2].T
+            plane[i, j] = self.offset[both]
+            self.grid.comm.sum_in_place(plane.view(float))
+            self.offset[both] = (plane[i, j] + plane[-i, -j].conj()) / 2
 
     def match(self, density: ReciprocalField) -> None:
         """Make this density the target, so that the energy and its gradient there are the true ones."""

@@ -31,6 +31,10 @@ class Aims(NamedTuple):
     """The residual that an exact step leaves, over its square before and times `Iterate.energy_scale`.
     Zero stands for a safe bound.
     """
+    softness: float = 15.0
+    """V_s of `energy/long_waves.py`, over the local terms' stiffness. With less, a linear solve is quicker, but the
+    target moves more slowly.
+    """
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,9 @@ class Options:
         follows. The nonlinearities are those that give the fewest FFTs.
         """
         nonlinearity = 0.08 if self.like_uniform_gas else 0.8
-        aims = Aims(linear=0.5, polish_within=0.0, unevaluated=0.3, relax_below=1.0, nonlinearity=nonlinearity)
+        aims = Aims(
+            linear=0.5, polish_within=0.0, unevaluated=0.3, relax_below=1.0, nonlinearity=nonlinearity, softness=4.0
+        )
         return replace(self, aims=aims, rough_hessian=True)
 
 

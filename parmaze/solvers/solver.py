@@ -21,9 +21,6 @@ from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_b
 from parmaze.solvers.predictors.catalogue import make_predictor
 from parmaze.solvers.predictors.predictor import RespondingPredictor
 
-import os
-_SOFT = float(os.environ.get("SOFT", 30))
-
 
 class Solver(ABC):
     """One method of finding the density at each step. A method states its properties below, and defines `converge`."""
@@ -85,7 +82,7 @@ class Solver(ABC):
         """Rebuild what depends on `cell`."""
         functional, iterate, n, soft = self.functional, self.iterate, self.density, math.inf
         if self.options.soft_long_waves and functional.variable.root:
-            soft = _SOFT * iterate.local_stiffness(n)
+            soft = self.options.aims.softness * iterate.local_stiffness(n)
             functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf))
         iterate.preconditioner = best_preconditioner(
             functional, iterate.hessian, self.cell, n, self.options.extremes, soft
@@ -150,6 +147,7 @@ class Solver(ABC):
             self.converge()
         if self.by_newton:  # The other methods keep fields that depend on the sign of x.
             iterate.make_positive()
+        self.functional.long_waves.symmetrise()
         self.accept()
         self.predictor.record()
         self.solved += 1
