@@ -122,11 +122,14 @@ class DensityDependentKernelEvaluator(TermEvaluator):
 
     def evaluate(self, at: Accumulator, curvatures: KernelCurvatures) -> float:
         grid, work, total = self.grid, self.grid.workspace, 0.0
-        potential, divergence = work.reciprocal(), work.reciprocal()
+        potential, divergence = work.reciprocal(at.precision), work.reciprocal(at.precision)
         amplitude, scale_z = curvatures.amplitude_and_z = work.real(), work.real()
         curvatures.moments.fill(0)
         with work:
-            gradient, field = DensityGradient(at, self._differentiated, self.representation.root), work.real()
+            gradient, field = (
+                DensityGradient(at, self._differentiated, self.representation.root),
+                work.real(at.precision),
+            )
             sums = work.real().reshape(-1), work.real().reshape(-1), work.real().reshape(-1)
             self._amplitude_and_z(gradient, amplitude, scale_z)
             for j, (pieces, kernel) in enumerate(zip(self._pieces, self._kernels, strict=True)):
@@ -153,7 +156,7 @@ class DensityDependentKernelEvaluator(TermEvaluator):
         return total / grid.points
 
     def apply(self, along: Accumulator, curvatures: KernelCurvatures) -> None:
-        grid, work, precision = self.grid, self.grid.workspace, along.x_real.dtype.type
+        grid, work, precision = self.grid, self.grid.workspace, along.precision
         potential, divergence = work.reciprocal(precision), work.reciprocal(precision)
         with work:
             gradient, field = (

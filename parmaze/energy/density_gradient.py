@@ -64,19 +64,16 @@ def new_curvatures(grid: Grid, precision: type) -> GradientCurvatures:
 class DensityGradient:
     """∇y, or its change, in three work arrays. The methods turn those arrays into the flux, in place."""
 
-    def __init__(self, at: Accumulator, power: Power, root: bool, precision: type | None = None) -> None:
-        """Without a `precision`, it has that of the accumulator's fields."""
+    def __init__(self, at: Accumulator, power: Power, root: bool) -> None:
         self._at, self._power, self._root, self._half = at, power, root, power.exponent != 1
-        work, usual = at.grid.workspace, at.x_real.dtype.type
-        self._fields = [work.real(precision or usual) for _ in range(3)]
-        self._spare = at.spare if precision in (None, usual) else work.reciprocal(np.float32)
-        differentiate(at.grid, at.fields[power], self._spare, self._fields)
+        self._fields = [at.grid.workspace.real(at.precision) for _ in range(3)]
+        differentiate(at.grid, at.fields[power], at.spare, self._fields)
         gx, gy, gz = (field.reshape(-1) for field in self._fields)
         self.flat, self._x = (gx, gy, gz), at.x_real.reshape(-1)
 
     def batches(self) -> Iterator[Batch]:
         n, p, r = np.empty((3, BATCH))
-        core = self._at.core.reshape(-1) if self._power.with_core and self._at.core is not None else self._x[:0]
+        core = self._at.core.reshape(-1) if self._power.with_core and self._at.core is not None else np.zeros(0)
         for start in range(0, self._x.size, BATCH):
             count = min(BATCH, self._x.size - start)
             batch = Batch(slice(start, start + count), n[:count], p[:count], r[:count])
@@ -103,7 +100,7 @@ class DensityGradient:
 
     def divergence(self, out: Array) -> Array:
         """−∇·flux."""
-        negative_divergence(self._at.grid, self._fields, self._spare, out)
+        negative_divergence(self._at.grid, self._fields, self._at.spare, out)
         return out
 
 

@@ -33,8 +33,6 @@ class Representation(NamedTuple):
     low_memory: bool = False
     rough_hessian: bool = False
     """Whether Hessian products may leave out what is small and dear. That slows only a tight solve."""
-    gradient_precision: type = np.float64
-    """That of ∇n in an evaluation, and so of six of its FFTs."""
 
     @property
     def native(self) -> Power:
@@ -80,10 +78,16 @@ class Accumulator:
     """Whether a Hessian product may keep only the first terms of an expansion."""
     started: bool = False
     """Whether `real_sum` holds anything yet."""
+    slopes: dict[Power, RealField] = field(default_factory=dict)
+    """When an evaluation is finished, the derivative in x of each transformed power."""
     products: dict[Power, list[tuple[float, Product]]] = field(default_factory=dict)
     """For each power of n, its convolutions. A convolution's energy is its weight times its overlap with that power."""
     sources: dict[Power, ReciprocalField] = field(default_factory=dict)
     waves: dict[Power, tuple[Array, Array]] = field(default_factory=dict)
+
+    @property
+    def precision(self) -> type:
+        return self.x_real.dtype.type
 
     def pointwise(self) -> RealField:
         """`real_sum`, to be added to."""
@@ -133,6 +137,11 @@ class TermEvaluator(ABC):
     def powers(cls, terms: Sequence[Any], representation: Representation) -> list[Power]:
         """The powers of the density that it needs in reciprocal space."""
         return []
+
+    @classmethod
+    def hessian_powers(cls, terms: Sequence[Any], representation: Representation) -> list[Power]:
+        """Those of its powers that a Hessian product needs."""
+        return cls.powers(terms, representation)
 
     @classmethod
     def bytes_per_point(cls, terms: Sequence[Any], representation: Representation) -> BytesPerPoint:

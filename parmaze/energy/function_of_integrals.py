@@ -72,7 +72,7 @@ class FunctionOfIntegralsEvaluator(TermEvaluator):
     def _expand(self, at: Accumulator) -> tuple[Dual, float]:
         """E/Ω as a function of v, and the kernel's density."""
         grid, term, density = self.grid, self._term, at.mean_density
-        tables = (power_table(Power(exponent), False) for exponent in term.exponents)
+        tables = (power_table(Power(exponent), False, at.precision) for exponent in term.exponents)
         means = [sum_local(table, at.x_real, self.representation.root, None) / grid.points for table in tables]
         if term.density is not None:
             means = grid.comm.sum(*means)
@@ -96,7 +96,7 @@ class FunctionOfIntegralsEvaluator(TermEvaluator):
         energy, curvatures.density = self._expand(at)
         curvatures.first, curvatures.second = energy.first, energy.second
         for exponent, weight, slope in zip(self._term.exponents, energy.first, curvatures.derivatives, strict=False):
-            table = power_table(Power(exponent), self.representation.root)
+            table = power_table(Power(exponent), self.representation.root, at.precision)
             add_power(table, at.x_real, weight, slope, at.pointwise(), at.curvature)
         for (_, other), kept in zip(self._sides, curvatures.fields, strict=True):
             combine(kept, 0.0, 1.0, at.fields[other])

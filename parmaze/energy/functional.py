@@ -54,12 +54,11 @@ class Evaluation(NamedTuple):
     """This block's part of dE/dε."""
 
 
-def _transformed(terms: Sequence[Term], representation: Representation) -> list[Power]:
+def _transformed(terms: Sequence[Term], representation: Representation, in_hessian: bool = False) -> list[Power]:
     """The powers that need FFTs of their own: n and those of the terms, except the one that x is."""
-    wanted = [
-        DENSITY,
-        *(power for evaluator, group in by_type(terms).items() for power in evaluator.powers(group, representation)),
-    ]
+    wanted = [DENSITY]
+    for evaluator, group in by_type(terms).items():
+        wanted += (evaluator.hessian_powers if in_hessian else evaluator.powers)(group, representation)
     return [power for power in dict.fromkeys(wanted) if power != representation.native]
 
 
@@ -93,26 +92,24 @@ class Functional:
         rough_hessian: bool = False,
         external: ReciprocalField | None = None,
         free_nyquist: bool = False,
-        gradient_precision: type = np.float64,
     ) -> None:
         """`external` is a potential on the electrons.
 
         With `free_nyquist`, the density may have waves on the Nyquist planes even without von Weizsäcker's term.
         """
         self.grid, self.ions, self.variable, self.vacuum = grid, ions, variable, vacuum
-        self.representation = Representation(
-            variable.root, vacuum, ions.has_core, grid.low_memory, rough_hessian, gradient_precision
-        )
+        self.representation = Representation(variable.root, vacuum, ions.has_core, grid.low_memory, rough_hessian)
         self._transformed = [
             TransformedPower(power, variable.root) for power in _transformed(terms, self.representation)
         ]
+        self._in_hessian = _transformed(terms, self.representation, in_hessian=True)
         weights = (term.kernel(1.0).amplitude for term in terms if term.name == von_weizsacker.NAME)  # type: ignore[attr-defined]
         self.vw_weight: float = sum(weights)
         # A gradient cannot see the Nyquist planes, so without vW's kernel nothing would hold them.
         self.empty_nyquist = not (self.vw_weight or free_nyquist)
         self.x = grid.new_reciprocal()
         """The coefficients that the solver moves."""
-        self.density = grid.new_reciprocal() if variable.root else self.x
+        self.density = grid.new_reciprocal(grid.precision) if variable.root else self.x
         """n_G at the last evaluation."""
         self.core = grid.new_real() if ions.has_core else None
         self.long_waves = LongWaves(grid, ions, self.representation)
@@ -161,19 +158,26 @@ class Functional:
         """Bring `density` up to date with x, as an evaluation would."""
         if self.variable.root:
             with self.grid.workspace as work:
-                self._begin(work.reciprocal(), _NO_FIELD, [f for f in self._transformed if f.power == DENSITY])
+                self._begin(
+                    work.reciprocal(self.grid.precision),
+                    _NO_FIELD,
+                    [f for f in self._transformed if f.power == DENSITY],
+                )
 
     def _begin(
         self, spare: ReciprocalField, curvature: RealField, powers: Sequence[TransformedPower], density: bool = True
     ) -> Accumulator:
-        """A new accumulator with x and these powers, in work arrays. With `density`, n_G goes to `self.density`."""
-        grid, work = self.grid, self.grid.workspace
-        x_real, real_sum, fields = work.real(), work.real(), {self.representation.native: self.x}
-        spare[...] = self.x
+        """A new accumulator with x and these powers, in work arrays with the precision of `spare`.
+
+        With `density`, n_G goes to `self.density`.
+        """
+        grid, work, precision = self.grid, self.grid.workspace, spare.real.dtype.type
+        x_real, real_sum, fields = work.real(precision), work.real(precision), {self.representation.native: self.x}
+        combine(spare, 0.0, 1.0, self.x)
         grid.backward(spare, x_real)
-        if density and not self.variable.root and self.density is not self.x:
-            self.density[...] = self.x
-        fields |= {f.power: self.density if density and f.power == DENSITY else work.reciprocal() for f in powers}
+        fields |= {
+            f.power: self.density if density and f.power == DENSITY else work.reciprocal(precision) for f in powers
+        }
         list(
             grid.transform_each(
                 (f.values(x_real, self.core, 1 / grid.points, real_sum), fields[f.power]) for f in powers
@@ -207,7 +211,7 @@ class Functional:
         energies: list[float] = []
         with self.grid.workspace as work:
             direct = not at.started  # The first potential may go straight into the sum.
-            other = work.real() if len(self._transformed) > direct else at.real_sum
+            other = work.real(at.precision) if len(self._transformed) > direct else at.real_sum
 
             def jobs() -> Iterator[tuple[ReciprocalField, RealField]]:
                 for index, f in enumerate(self._transformed):
@@ -222,6 +226,7 @@ class Functional:
                 if at.started:
                     at.real_sum += potential
                 at.started = True
+        at.slopes = hessian.power_derivatives
         return sum(energies)
 
     @contextmanager
@@ -271,10 +276,11 @@ class Functional:
             p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
             out[...] = p
             grid.backward(out, p_real)
-            for power in hessian.power_derivatives:
+            for power in self._in_hessian:
                 own = density_change if power == DENSITY else None
                 fields[power] = work.reciprocal(precision) if own is None else own
-            scale, power_derivatives = precision(1 / grid.points), hessian.power_derivatives.items()
+            scale = precision(1 / grid.points)
+            power_derivatives = [(power, hessian.power_derivatives[power]) for power in self._in_hessian]
             list(
                 grid.transform_each(
                     (_multiply(slope, p_real, scale, spare), fields[power]) for power, slope in power_derivatives
@@ -287,7 +293,7 @@ class Functional:
 
             # p's own array takes the sum. The pointwise factor goes with the first addition, to save a pass.
             factor, shift = hessian.pointwise, precision(hessian.shift)
-            if along.started or not hessian.power_derivatives:
+            if along.started or not power_derivatives:
                 _add_product(None, along.pointwise(), factor, shift, p_real)
             changes = grid.transform_each(
                 (self._change_of_potential(along, power, 0.0), spare) for power, _ in power_derivatives

@@ -13,7 +13,7 @@ from parmaze.functionals.term_types import Local
 from parmaze.grid.grid import Grid
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.formulas import Formula, WeightedFormulas
-from parmaze.numerics.local_table import add_local, sum_local, tabulate
+from parmaze.numerics.local_table import add_local, in_precision, sum_local, tabulate
 
 
 @lru_cache(maxsize=48)
@@ -34,14 +34,14 @@ def _stacked_tables(members: tuple[tuple[Formula, ...], ...]) -> Array:
 
 
 @lru_cache(maxsize=8)
-def summed_table(terms: tuple[Local, ...]) -> Array:
+def summed_table(terms: tuple[Local, ...], precision: type = np.float64) -> Array:
     """The table of the sum of these terms. Those that are weighted sums must share their weights, as on a ramp."""
     weighted = [term.formula for term in terms if isinstance(term.formula, WeightedFormulas)]
     plain = tuple(term.formula for term in terms if not isinstance(term.formula, WeightedFormulas))
     if not weighted:
-        return _table(plain)
+        return in_precision(_table(plain), precision)
     table = np.tensordot(weighted[0].weights, _stacked_tables(tuple(entry.formulas for entry in weighted)), 1)
-    return table + _table(plain) if plain else table
+    return in_precision(table + _table(plain) if plain else table, precision)
 
 
 def grouped(terms: Sequence[Local], has_core: bool, by_name: bool = False) -> dict[tuple[bool, str], tuple[Local, ...]]:
@@ -60,9 +60,8 @@ class LocalEvaluator(TermEvaluator):
     def finish(self, at: Accumulator) -> float:
         root, total = self.representation.root, 0.0
         for core, group in self._groups.items():
-            total += add_local(
-                summed_table(group), at.x_real, root, at.core if core else None, at.pointwise(), at.curvature
-            )
+            table = summed_table(group, at.precision)
+            total += add_local(table, at.x_real, root, at.core if core else None, at.pointwise(), at.curvature)
         return total / self.grid.points
 
     def energies(self, at: Accumulator) -> dict[str, float]:

@@ -9,13 +9,13 @@ from parmaze.functionals.term_types import Power
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.autodiff import variables
 from parmaze.numerics.jit import compiled
-from parmaze.numerics.local_table import chain_rule, raise_to, tabulate
+from parmaze.numerics.local_table import chain_rule, in_precision, raise_to, tabulate
 
 _TINY = 1e-30
 
 
 @lru_cache(maxsize=64)
-def power_table(power: Power, root: bool) -> Array:
+def power_table(power: Power, root: bool, precision: type) -> Array:
     """The table of this power as a function of n, or with `root` as a function of √n."""
     exponent = power.exponent * (1 + root)
 
@@ -26,7 +26,7 @@ def power_table(power: Power, root: bool) -> Array:
         value = y**exponent * power.damping(y * y if root else y)
         return value.value, value.first[0]
 
-    return tabulate(function)
+    return in_precision(tabulate(function), precision)
 
 
 class TransformedPower:
@@ -36,15 +36,17 @@ class TransformedPower:
         self.power, self._root = power, root
         # The kernels know these two exponents, and take all else from the table.
         self._exponent = power.exponent * (1 + root) if power.damping is None else math.nan
-        known = power.with_core or self._exponent in (2, 0.5)
-        self._table = np.zeros((1, 6)) if known else power_table(power, root)
+
+    def _table(self, x: RealField) -> Array:
+        known = self._exponent in (2, 0.5)
+        return np.zeros((1, 6), x.dtype) if known else power_table(self.power, self._root, x.dtype.type)
 
     def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> RealField:
         """out = scale·f."""
         if self.power.with_core and core is not None:
             _raise_with_core(x, core, self._root, self.power.exponent != 1, scale, out)
         else:
-            raise_to(self._exponent, self._table, x, scale, out)
+            raise_to(self._exponent, self._table(x), x, scale, out)
         return out
 
     def chain(
@@ -60,7 +62,7 @@ class TransformedPower:
         if self.power.with_core and core is not None:
             _chain_with_core(x, core, self._root, self.power.exponent != 1, potential, slope, curvature, add)
         else:
-            chain_rule(self._exponent, self._table, x, potential, slope, curvature, add)
+            chain_rule(self._exponent, self._table(x), x, potential, slope, curvature, add)
 
 
 @compiled

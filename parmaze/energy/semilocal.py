@@ -62,10 +62,10 @@ class SemilocalEvaluator(TermEvaluator):
     def evaluate(self, at: Accumulator, curvatures: SemilocalCurvatures) -> float:
         total = 0.0
         for (power, terms), kept in zip(self._groups.items(), curvatures.groups, strict=True):
-            table, source = _table(terms), self.grid.workspace.reciprocal()
+            table, source = _table(terms), self.grid.workspace.reciprocal(at.precision)
             kept.moments.fill(0)
             with self.grid.workspace:
-                gradient = DensityGradient(at, power, self.representation.root, self.representation.gradient_precision)
+                gradient = DensityGradient(at, power, self.representation.root)
                 for batch in gradient.batches():
                     table.evaluate(batch.n, batch.p, self._d)
                     gradient.to_variables(batch, self._d)
@@ -80,7 +80,7 @@ class SemilocalEvaluator(TermEvaluator):
                 term.sees_core for term in terms
             ):  # Beside von Weizsäcker's, xc's gradient terms are small.
                 continue
-            source = self.grid.workspace.reciprocal(along.x_real.dtype.type)
+            source = self.grid.workspace.reciprocal(along.precision)
             with self.grid.workspace:
                 gradient = DensityGradient(along, power, self.representation.root)
                 gradient.hessian_product(kept)

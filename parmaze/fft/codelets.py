@@ -9,7 +9,7 @@ and strides are in bytes.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 
 from parmaze.fft.factors import stages_of
+from parmaze.numerics.machine_code import shuffled, transposed
 
 Vector = Any
 _BYTE, _INDEX, _LANE = ir.IntType(8), ir.IntType(64), ir.IntType(32)
@@ -93,19 +94,16 @@ class _Writer:
         """Ask for this address in the core's second cache."""
         self.code.call(self._prefetch, [address, _LANE(0), _LANE(2), _LANE(1)])
 
-    def shuffle(self, a: Vector, b: Vector, order: Sequence[int]) -> Vector:
-        return self.code.shuffle_vector(a, b, ir.Constant(ir.VectorType(_LANE, len(order)), list(order)))
-
     def pair(self, first: float, second: float) -> Vector:
         return ir.Constant(self._vector, [first, second] * (self.lanes // 2))
 
     def load_pair(self, table: Any, position: int) -> Vector:
         pair = self._load(self.at(table, position), ir.VectorType(self._scalar, 2))
-        return self.shuffle(pair, pair, [0, 1] * (self.lanes // 2))
+        return shuffled(self.code, pair, pair, [0, 1] * (self.lanes // 2))
 
     def swapped(self, z: Vector) -> Vector:
         """With real and imaginary parts exchanged. Times the pair (−s, s), that is i·s·z."""
-        return self.shuffle(z, z, [lane ^ 1 for lane in range(self.lanes)])
+        return shuffled(self.code, z, z, [lane ^ 1 for lane in range(self.lanes)])
 
     def fma(self, a: Vector, b: Vector, c: Vector | None) -> Vector:
         """a·b + c."""
@@ -114,18 +112,6 @@ class _Writer:
     def times(self, z: Vector, real: Vector, imaginary: Vector) -> Vector:
         """z·w, from the pairs (Re w, Re w) and (−Im w, Im w)."""
         return self.fma(self.swapped(z), imaginary, self.code.fmul(z, real))
-
-    def transposed(self, rows: list[Vector]) -> list[Vector]:
-        """Of a square of reals. Each round exchanges the off-diagonal blocks of squares half as large as the last."""
-        rows, n, half = list(rows), self.lanes, self.lanes // 2
-        while half:
-            upper = [lane + n - half if lane & half else lane for lane in range(n)]
-            lower = [lane + half for lane in upper]
-            for i in (i for i in range(n) if not i & half):
-                a, b = rows[i], rows[i + half]
-                rows[i], rows[i + half] = self.shuffle(a, b, upper), self.shuffle(a, b, lower)
-            half //= 2
-        return rows
 
 
 def _transform(w: _Writer, x: list[Vector]) -> list[Vector]:
@@ -222,7 +208,7 @@ def gather_rows(module: ir.Module, name: str, size: int, width: int, spectrum: i
     """
     w = _Writer(module, name, size, width)
     with _squares(w, w.arguments[0], w.arguments[1], spectrum) as (rows, buffer, entries):
-        columns = w.transposed([w.load(row) for row in rows])
+        columns = transposed(w.code, [w.load(row) for row in rows])
         for k, entry in enumerate(entries):
             if spectrum:
                 real, turned = columns[2 * k], w.code.fmul(w.swapped(columns[2 * k + 1]), w.load_pair(entry, 16))
@@ -245,5 +231,5 @@ def scatter_rows(module: ir.Module, name: str, size: int, width: int, spectrum: 
                 columns.append(w.code.fmul(w.swapped(w.code.fsub(plus, minus)), w.pair(0.5, -0.5)))
             else:
                 columns.append(plus)
-        for value, row in zip(w.transposed(columns), rows, strict=True):
+        for value, row in zip(transposed(w.code, columns), rows, strict=True):
             w.store(value, row)

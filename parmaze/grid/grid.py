@@ -44,8 +44,11 @@ class Grid:
         transpose: str = "auto",
         planning: str = "estimate",
         low_memory: bool = False,
+        precision: type = np.float64,
     ) -> None:
         self.comm, self.shape, self.points = comm, shape, math.prod(shape)
+        self.precision = precision
+        """That of the stored kernels, and of the fields in which the gradient and the forces are evaluated."""
         self.mesh = process_mesh(shape, comm.size, decomposition)
         kind = PipelinedTransform if is_pipelined(self.mesh, transpose, low_memory) else Transform
         self.transform = kind(comm, shape, self.mesh, transpose, planning)
@@ -91,8 +94,8 @@ class Grid:
         return zeros(self.reciprocal_shape, complex_type(precision))
 
     def new_divisible(self) -> ReciprocalField:
-        """A reciprocal field in double precision whose memory has room for `halves`."""
-        return view_as(aligned_bytes(2 * self.workspace.half_slot), self.reciprocal_shape, np.complex128)
+        """A reciprocal field in the grid's precision whose memory has room for `halves`."""
+        return view_as(aligned_bytes(2 * self.workspace.half_slot), self.reciprocal_shape, complex_type(self.precision))
 
     def halves(self, field: ReciprocalField) -> tuple[ReciprocalField, ReciprocalField]:
         """Two single-precision fields in the memory of one from `new_divisible`."""

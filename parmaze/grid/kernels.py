@@ -24,7 +24,7 @@ class GridKernel:
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._kernels, self._mix = grid, list[Kernel](), np.array([1.0, 0, 0])
-        self._values: RadialField = np.zeros((grid.plane_groups[0].stop, *grid.reciprocal_shape[1:]))
+        self._values: RadialField = np.zeros((grid.plane_groups[0].stop, *grid.reciprocal_shape[1:]), grid.precision)
 
     def set(self, kernels: Sequence[Kernel], mix: Sequence[float] = (1.0, 0.0, 0.0)) -> "GridKernel":
         """Make it the sum of these kernels, in the grid's present cell.

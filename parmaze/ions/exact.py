@@ -22,6 +22,8 @@ Tables = tuple[Array, Array, Array, int]
 class ExactSum:
     """The structure factor by the plain sum over atoms, which is the fastest way for a few of them."""
 
+    precision: type = np.float64
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._indices = (np.arange((grid.shape[0] + 1) // 2), grid.indices[1], grid.indices[2])

@@ -45,6 +45,8 @@ def _unspreading(n: int, size: int) -> Array:
 class NufftSum:
     """The structure factor by that NUFFT. It has the methods of `ExactSum`."""
 
+    precision: type = np.float64
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         sizes = mesh_sizes(grid.shape)

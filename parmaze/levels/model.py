@@ -51,7 +51,7 @@ def chosen_model(given: Given, measured: Measurements, moving: bool = True, tigh
         round_off = _SINGLE_ROUND_OFF * inscribed_wave_number(np.array(measured.cell), grid.shape) ** 2
         # Between a plasma's cores the density is too thin for single precision.
         precision = np.float32 if tolerance > round_off and not options.extremes else np.float64
-        options = replace(options.loosened(), predictor="mean", gradient_precision=precision)
+        options = replace(options.loosened(), predictor="mean", precision=precision)
         if options.filled < 1:  # A surface has very soft modes.
             options = replace(options, aims=options.aims._replace(first=PROBE))
     model = replace(model, options=replace(options, tolerance=tolerance))

@@ -70,7 +70,7 @@ class Engine:
     def _prepare_surface(self, course: Course, new: bool) -> bool:
         plan, measured = self._plan, course.measured
         model = plan.model_with(measured, course.tightening) if measured else plan.model
-        if not new and model.options.gradient_precision is self.surface.model.options.gradient_precision:
+        if not new and model.options.precision is self.surface.grid.precision:
             self.surface.solver.set_tolerance(model.options.tolerance)
             return False
         cell, temperature = (course.state.cell if self._prepared else plan.cell), course.state.electron_temperature

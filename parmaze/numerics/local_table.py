@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.bits import first_interval, interval_of, interval_start, knots, shift_for
 from parmaze.numerics.jit import compiled, inlined
+from parmaze.numerics.machine_code import shuffled, transposed, vector_bytes
 
 # Arguments are scaled so that r_s = 1, the seam of Perdew and Zunger's correlation, is a knot.
 _SCALE = 4 * math.pi / 3
@@ -26,7 +27,11 @@ _HIGHEST, _SHIFT = _LOWEST * 2.0**_OCTAVES, shift_for(_INTERVALS)
 _FIRST = first_interval(_LOWEST, _SHIFT)
 _TINY = _LOWEST / _SCALE
 # Arguments at a time, and the length of a row of their pieces, which is no power of two for the cache's sake.
-_BLOCK, _ROW = 128, 136
+_BLOCK, _ROW = 256, 272
+# The reals in the widest vector.
+_LANES = 16
+# Within single precision's range.
+_LARGEST = 1e30
 
 
 def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -41,31 +46,42 @@ def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
     return np.ascontiguousarray(np.column_stack([values[:, 2], integral]))
 
 
+def in_precision(table: Array, precision: type) -> Array:
+    """The table for fields of this precision. In single precision it keeps cubics, whose slopes are right to 10⁻⁷."""
+    return table if precision is np.float64 else np.clip(table[:, :4], -_LARGEST, _LARGEST).astype(precision)
+
+
 @intrinsic
-def _transpose_four(_: Any, table: Any, rows: Any, pieces: Any, first: Any) -> Any:
-    """pieces[power·_ROW + i] = table[rows[i], power] for four i from `first`. LLVM would go value by value."""
+def _copy_pieces(_: Any, table: Any, rows: Any, pieces: Any, first: Any) -> Any:
+    """pieces[power·_ROW + i] = table[rows[i], power] for `_LANES` i from `first`. LLVM would go value by value."""
+    size = table.dtype.bitwidth // 8
+    columns, group = (
+        (6, 2) if size == 8 else (4, 4)
+    )  # A group of 16 bytes is what every processor can load into a lane.
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         source, picks, target = (
             context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in range(3)
         )
-        integer = ir.IntType(64)
+        integer, lanes = ir.IntType(64), vector_bytes() // size
 
         def vector_at(array: Any, index: Any, offset: int, length: int) -> Any:
             address = builder.gep(array, [builder.add(index, integer(offset))])
-            return builder.bitcast(address, ir.VectorType(ir.DoubleType(), length).as_pointer())
+            return builder.bitcast(address, ir.VectorType(context.get_value_type(table.dtype), length).as_pointer())
 
-        def shuffled(a: Any, b: Any, *order: int) -> Any:
-            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), 4), order))
+        def joined(parts: list[Any]) -> Any:
+            if len(parts) == 1:
+                return parts[0]
+            a, b = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+            return shuffled(builder, a, b, range(2 * a.type.count))
 
-        chosen = [builder.load(builder.gep(picks, [builder.add(arguments[3], integer(i))])) for i in range(4)]
-        starts = [builder.mul(row, integer(6)) for row in chosen]
-        for power in (0, 2, 4):
-            a, b, c, d = (builder.load(vector_at(source, start, power, 2), align=8) for start in starts)
-            even, odd = shuffled(a, c, 0, 1, 2, 3), shuffled(b, d, 0, 1, 2, 3)
-            for k in (0, 1):
-                address = vector_at(target, arguments[3], (power + k) * _ROW, 4)
-                builder.store(shuffled(even, odd, k, 4 + k, 2 + k, 6 + k), address, align=8)
+        for lane in range(0, _LANES, lanes):
+            places = [builder.add(arguments[3], integer(lane + i)) for i in range(lanes)]
+            starts = [builder.mul(builder.load(builder.gep(picks, [at])), integer(columns)) for at in places]
+            for power in range(0, columns, group):
+                parts = [builder.load(vector_at(source, start, power, group), align=size) for start in starts]
+                for k, vector in enumerate(transposed(builder, [joined(parts[i::group]) for i in range(group)])):
+                    builder.store(vector, vector_at(target, places[0], (power + k) * _ROW, lanes), align=size)
 
     return types.none(table, rows, pieces, types.int64), emit
 
@@ -85,8 +101,8 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
         centre = interval_start(2 * index + 1, _SHIFT - 1)  # Where its second half starts.
         offsets[i] = (y - centre) * (1 / _SCALE)
         rows[i] = index - _FIRST
-    for i in range(0, count, 4):  # Past `count`, the rows are zero or those of the batch before.
-        _transpose_four(table, rows, pieces, i)
+    for i in range(0, count, _LANES):  # Past `count`, the rows are zero or those of the batch before.
+        _copy_pieces(table, rows, pieces, i)
 
 
 @inlined
@@ -119,20 +135,21 @@ def _fetch_densities(
 @inlined
 def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
     """The value and two derivatives, by Horner's rule."""
-    d, half_curvature = offsets[i], pieces[5 * _ROW + i]
-    value = pieces[4 * _ROW + i] + d * half_curvature
+    d, degree = offsets[i], 5 if np.finfo(pieces.dtype).bits == 64 else 3
+    half_curvature = pieces[degree * _ROW + i]
+    value = pieces[(degree - 1) * _ROW + i] + d * half_curvature
     slope = value + d * half_curvature
-    for power in range(3, 1, -1):
+    for power in range(degree - 2, 1, -1):
         half_curvature = slope + d * half_curvature
         value = pieces[power * _ROW + i] + d * value
         slope = value + d * slope
-    value = pieces[_ROW + i] + d * value
-    return pieces[i] + d * value, value + d * slope, 2 * (slope + d * half_curvature)
+    value, half_curvature = pieces[_ROW + i] + d * value, slope + d * half_curvature
+    return pieces[i] + d * value, value + d * slope, half_curvature + half_curvature
 
 
 @inlined
-def _buffers() -> tuple[Array, Array, Array]:
-    return np.empty(_BLOCK), np.zeros(_BLOCK, np.int64), np.empty(6 * _ROW)
+def _buffers(table: Array) -> tuple[Array, Array, Array]:
+    return np.empty(_BLOCK, table.dtype), np.zeros(_BLOCK, np.int64), np.empty(6 * _ROW, table.dtype)
 
 
 @compiled
@@ -141,16 +158,17 @@ def add_local(
 ) -> float:
     """Σ e(n + core), where n is `field` or its square. Adds ∂e/∂field and ∂²e/∂field²."""
     x, g, h = field.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
-    offsets, rows, pieces = _buffers()
+    offsets, rows, pieces = _buffers(table)
     sums = np.zeros(x.size // _BLOCK // 256 + 1)  # Summing in stages keeps round-off small on large grids.
     for start in range(0, x.size, _BLOCK):
         count = _fetch_densities(table, x, root, core, start, offsets, rows, pieces)
-        block = 0.0
+        block = table.dtype.type(0)
         for i in range(count):
             at = np.uint64(start + i)
             e, v, f = _evaluate(offsets, pieces, i)
             block += e
-            first, second = (2 * x[at] * v, 4 * x[at] * x[at] * f + 2 * v) if root else (v, f)
+            slope = x[at] + x[at]
+            first, second = (slope * v, slope * slope * f + v + v) if root else (v, f)
             g[at] += first
             h[at] += second
         sums[start // _BLOCK // 256] += block
@@ -161,10 +179,10 @@ def add_local(
 def sum_local(table: Array, field: RealField, root: bool, core: RealField | None) -> float:
     """Σ e(n + core) alone."""
     x = field.reshape(-1)
-    offsets, rows, pieces = _buffers()
+    offsets, rows, pieces = _buffers(table)
     sums = np.zeros(x.size // _BLOCK // 256 + 1)
     for start in range(0, x.size, _BLOCK):
-        block = 0.0
+        block = table.dtype.type(0)
         for i in range(_fetch_densities(table, x, root, core, start, offsets, rows, pieces)):
             block += _evaluate(offsets, pieces, i)[0]
         sums[start // _BLOCK // 256] += block
@@ -174,7 +192,7 @@ def sum_local(table: Array, field: RealField, root: bool, core: RealField | None
 @compiled
 def raise_to(exponent: float, table: Array, field: RealField, scale: float, out: RealField) -> None:
     """out = scale·|field|^exponent. The table is not read for a square or a square root."""
-    x, y = field.reshape(-1), out.reshape(-1)
+    x, y, scale = field.reshape(-1), out.reshape(-1), out.dtype.type(scale)
     if exponent == 2:
         for i in range(x.size):
             y[i] = scale * x[i] * x[i]
@@ -182,7 +200,7 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
         for i in range(x.size):
             y[i] = scale * math.sqrt(abs(x[i]))
     else:
-        offsets, rows, pieces = _buffers()
+        offsets, rows, pieces = _buffers(table)
         for start in range(0, x.size, _BLOCK):
             for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
                 y[np.uint64(start + i)] = scale * _evaluate(offsets, pieces, i)[0]
@@ -200,11 +218,12 @@ def chain_rule(
 ) -> None:
     """For f = |field|^exponent and u = δE/δf: slope = f′, curvature is f″u or gains it, and u becomes f′u."""
     x, u, w, h = field.reshape(-1), potential.reshape(-1), slope.reshape(-1), curvature.reshape(-1)
+    zero, one, two = x.dtype.type(0), x.dtype.type(1), x.dtype.type(2)
     if exponent == 2:
         for i in range(x.size):
-            w[i] = 2 * x[i]
-            h[i] = (h[i] if add else 0) + 2 * u[i]
-            u[i] *= 2 * x[i]
+            w[i] = two * x[i]
+            h[i] = (h[i] if add else zero) + two * u[i]
+            u[i] *= two * x[i]
     elif exponent == 0.5:
         for i in range(x.size):
             first = 0.5 / math.sqrt(abs(x[i]) + _TINY)
@@ -212,14 +231,14 @@ def chain_rule(
             h[i] = (h[i] if add else 0) - 2 * first * first * first * u[i]
             u[i] *= first
     else:
-        offsets, rows, pieces = _buffers()
+        offsets, rows, pieces = _buffers(table)
         for start in range(0, x.size, _BLOCK):
             for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
                 at = np.uint64(start + i)
                 _, first, second = _evaluate(offsets, pieces, i)
-                first, by_f = math.copysign(1.0, x[at]) * first, u[at]
+                first, by_f = math.copysign(one, x[at]) * first, u[at]
                 w[at] = first
-                h[at] = (h[at] if add else 0) + second * by_f
+                h[at] = (h[at] if add else zero) + second * by_f
                 u[at] = first * by_f
 
 
@@ -229,7 +248,7 @@ def add_power(
 ) -> None:
     """For the table's f(|field|): slope = f′, and gradient and curvature gain weight·f′ and weight·f″."""
     x, w, g, h = field.reshape(-1), slope.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
-    offsets, rows, pieces = _buffers()
+    offsets, rows, pieces = _buffers(table)
     for start in range(0, x.size, _BLOCK):
         for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
             at = np.uint64(start + i)

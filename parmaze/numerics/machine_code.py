@@ -4,7 +4,7 @@ numba turns loops into vector instructions where it can prove that safe. Code th
 and shuffle them, has to name its vectors. LLVM then picks the instructions of whichever processor it runs on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -27,6 +27,27 @@ def vector_bytes() -> int:
     """The width of this processor's vectors: 64 with AVX-512, 32 with AVX, and 16 with Arm's Neon or any other."""
     features = _processor()[2].split(",")
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def shuffled(builder: ir.IRBuilder, a: Any, b: Any, order: Sequence[int]) -> Any:
+    """The vector of these lanes of a and b, which are numbered one after the other."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order)))
+
+
+def transposed(builder: ir.IRBuilder, rows: Sequence[Any]) -> list[Any]:
+    """Transpose the square of these vectors, or each of the squares that lie side by side in them.
+
+    Each round exchanges the off-diagonal blocks of squares that are half as large as those of the last.
+    """
+    rows, lanes, half = list(rows), rows[0].type.count, len(rows) // 2
+    while half:
+        upper = [lane + lanes - half if lane & half else lane for lane in range(lanes)]
+        lower = [lane + half for lane in upper]
+        for i in (i for i in range(len(rows)) if not i & half):
+            a, b = rows[i], rows[i + half]
+            rows[i], rows[i + half] = shuffled(builder, a, b, upper), shuffled(builder, a, b, lower)
+        half //= 2
+    return rows
 
 
 def _machine(kind: str, name: str, features: str) -> Any:

@@ -15,8 +15,8 @@ from parmaze.solvers.conjugate_gradients import Operator, Solution, solve_linear
 from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import Preconditioner
 
-# The relative round-off of an energy that is summed over a grid.
-_ROUND_OFF = 1e-12
+# The relative round-off of an energy that is summed over a grid, in each precision.
+_ROUND_OFF = {np.float64: 1e-12, np.float32: 1e-7}
 # In Hartree. It is that of the thinnest metals.
 _LEAST_SCALE = 0.04
 
@@ -97,7 +97,7 @@ class Iterate:
     @property
     def resolution(self) -> float:
         """Energies closer than this cannot be told apart. Its terms can cancel, so the total is no measure."""
-        return _ROUND_OFF * (abs(self.energy) + self.functional.ions.electrons)
+        return _ROUND_OFF[self.grid.precision] * (abs(self.energy) + self.functional.ions.electrons)
 
     def evaluate(self) -> float:
         """Constrain x and evaluate there. Returns the factor by which x was scaled."""

@@ -58,9 +58,9 @@ class Options:
     """Whether the functional has many close minima."""
     aims: Aims = Aims()  # noqa: RUF009
     rough_hessian: bool = False
-    """Whether the Hessian may leave out a GGA's small terms."""
-    gradient_precision: type = np.float64
-    """That of a GGA's ∇n in an evaluation of the energy. Single precision serves a loose solve."""
+    """Whether the Hessian may leave out or simplify small terms, to spare FFTs."""
+    precision: type = np.float64
+    """That of an evaluation of the energy and the forces. Single precision serves a loose solve."""
     soft_long_waves: bool = False
     """Whether Hartree's term is made soft at a large cell's longest waves, as `energy/long_waves.py` describes."""
     cold_iterations: int | None = None

@@ -82,7 +82,14 @@ class BornOppenheimerSurface:
     def __init__(self, comm: Communicator, model: Model, cell: Array) -> None:
         self.comm, self.model, self.temperature = comm, model, model.temperature
         self.grid = Grid(
-            comm, cell, model.shape, model.decomposition, model.transpose, model.planning, model.low_memory
+            comm,
+            cell,
+            model.shape,
+            model.decomposition,
+            model.transpose,
+            model.planning,
+            model.low_memory,
+            model.options.precision,
         )
         self.ions = Ions(
             self.grid, model.counts, model.numbers, model.pseudopotentials, model.structure_factor, model.ewald_accuracy
@@ -111,7 +118,6 @@ class BornOppenheimerSurface:
             model.options.rough_hessian,
             self._external,
             model.free_nyquist,
-            model.options.gradient_precision,
         )
         self.solver = SOLVERS[model.method](self.functional, model.options)
         self._tuned_for = self.temperature

@@ -39,7 +39,7 @@ def test_a_last_step_needs_no_evaluation(potentials, monkeypatch, atoms, functio
 
     monkeypatch.setattr(Iterate, "step_without_evaluation", recorded)
     sections = {"functional": functional, "grid": {"shape": shape}, "solver": {"variable": variable}}
-    loosely = {"tolerance": TOLERANCE, "loose": True, "predictor": "mean", "gradient_precision": np.float32}
+    loosely = {"tolerance": TOLERANCE, "loose": True, "predictor": "mean", "precision": np.float32}
     with systems.surface_of(atoms, potentials, **sections) as tight, _with_options(tight, **loosely) as loose:
         loose.wants_stress, checked = True, 0
         for seed in range(8):
@@ -62,7 +62,7 @@ def test_a_gradient_in_single_precision_changes_only_round_off(potentials, funct
     atoms, sections = systems.alloy(), {"grid": {"shape": [16, 15, 18]}, "solver": {"tolerance": 1e-5}}
     with (
         systems.surface_of(atoms, potentials, functional=functional, **sections) as double,
-        _with_options(double, gradient_precision=np.float32) as single,
+        _with_options(double, precision=np.float32) as single,
     ):
         exact, found = systems.solve(double, atoms), systems.solve(single, atoms)
         assert 0 < abs(found.energy - exact.energy) < 1e-6

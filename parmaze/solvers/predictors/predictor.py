@@ -81,7 +81,7 @@ class RespondingPredictor(Predictor):
 
 def flat(field: ReciprocalField) -> Array:
     """A view of its real and imaginary parts, in turn."""
-    return field.ravel().view(float)
+    return field.ravel().view(field.real.dtype)
 
 
 @compiled
