@@ -19,7 +19,8 @@ from parmaze.analysis.scales import shrinkage
 from parmaze.analysis.species import Species
 from parmaze.grid.cell import cell_heights
 from parmaze.io.frames import Frames
-from parmaze.ions.neighbours import count_distances, make_bins
+from parmaze.ions.neighbours import make_bins
+from parmaze.ions.pair_sums import count_distances
 from parmaze.numerics.arrays import Array
 
 _SHELL, _FARTHEST = 0.05, 12.0  # Å

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from parmaze.ions.neighbours import make_bins, soft_repulsion
+from parmaze.ions.neighbours import make_bins
+from parmaze.ions.pair_sums import soft_repulsion
 from parmaze.numerics.arrays import Array
 
 # In Wigner-Seitz radii. Spheres of this diameter fill 51% of space, which they can without any order.

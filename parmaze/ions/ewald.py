@@ -16,7 +16,8 @@ from parmaze.fft.layout import inscribed_wave_number
 from parmaze.grid.cell import cell_heights
 from parmaze.grid.grid import Grid
 from parmaze.grid.kernels import GridKernel, Product, strained_overlap
-from parmaze.ions.neighbours import Binning, ghost_fractions, screened_coulomb
+from parmaze.ions.neighbours import Binning, ghost_fractions
+from parmaze.ions.pair_sums import screened_coulomb
 from parmaze.numerics.arrays import Array, ReciprocalField, inverse_square
 from parmaze.numerics.radial import Kernel, Profile
 from parmaze.parallel.atom_exchange import GhostAtoms

@@ -1,8 +1,4 @@
-"""Linked cells for any periodic cell, however small or skewed, and what is computed from pairs.
-
-The kernels that walk the cells live together, since numba's disk cache does not notice a change in
-another file.
-"""
+"""Linked cells for any periodic cell, however small or skewed, and the search for pairs in them."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +7,13 @@ import numpy as np
 
 from parmaze.grid.cell import cell_heights
 from parmaze.numerics.arrays import Array
-from parmaze.numerics.jit import compiled
+from parmaze.numerics.jit import compiled, inlined, without_heap
+from parmaze.numerics.lanes import lanes_below, load, lowest_bit
+
+# Pairs at a time, which stay in the core's own cache.
+_BATCH = 512
+# The atoms whose distances are tested at once.
+_GROUP = 32
 
 
 class Bins(NamedTuple):
@@ -23,9 +25,22 @@ class Bins(NamedTuple):
     reach: Array
     starts: Array
     order: Array
-    positions: Array
+    positions: tuple[Array, Array, Array]
+    """Their x, y and z, each followed by `_GROUP` zeros."""
     capacity: int
     """The most atoms that the search around one point can meet."""
+
+
+class Pairs(NamedTuple):
+    """A batch of pairs. Atoms go by their slots, which are their places in `Bins.order`."""
+
+    firsts: Array
+    seconds: Array
+    x: Array
+    y: Array
+    z: Array
+    """From the first atom to the second."""
+    squares: Array
 
 
 class Binning:
@@ -46,9 +61,9 @@ class Binning:
 
     def sort(self, overwritten: Array) -> Bins:
         """From fractional coordinates, which are overwritten."""
-        starts, order, wrapped, fullest = _sort(overwritten, self._cell, self._counts)
+        starts, order, (x, y, z), fullest = _sort(overwritten, self._cell, self._counts)
         capacity = min(fullest * self._visited, len(overwritten) * self._images)
-        return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, wrapped, capacity)
+        return Bins(self._cell, self._cutoff, self._counts, self._reach, starts, order, (x, y, z), capacity)
 
 
 def make_bins(positions: Array, cell: Array, cutoff: float) -> Bins:
@@ -69,24 +84,18 @@ def _sort(wrapped: Array, cell: Array, counts: Array) -> tuple[Array, Array, Arr
     for home in range(1, len(starts)):
         starts[home] += starts[home - 1]
     filled = starts.copy()
-    order, ordered = np.empty(len(wrapped), np.int64), np.empty_like(wrapped)
+    order, ordered = np.empty(len(wrapped), np.int64), np.zeros((3, len(wrapped) + _GROUP))
     for atom in range(len(wrapped)):
         slot = filled[homes[atom]]
         filled[homes[atom]] += 1
         order[slot] = atom
         a, b, c = wrapped[atom, 0], wrapped[atom, 1], wrapped[atom, 2]
         for axis in range(3):
-            ordered[slot, axis] = a * cell[0, axis] + b * cell[1, axis] + c * cell[2, axis]
+            ordered[axis, slot] = a * cell[0, axis] + b * cell[1, axis] + c * cell[2, axis]
     return starts, order, ordered, fullest
 
 
-@compiled
-def _home(bins: Bins, slot: int) -> tuple[int, int, int]:
-    home = int(np.searchsorted(bins.starts, slot, side="right")) - 1
-    return home // (bins.counts[1] * bins.counts[2]), home // bins.counts[2] % bins.counts[1], home % bins.counts[2]
-
-
-@compiled
+@inlined
 def _wrapped(index: int, count: int) -> tuple[int, int]:
     """divmod(index, count), without the slow division."""
     image = 0
@@ -98,13 +107,21 @@ def _wrapped(index: int, count: int) -> tuple[int, int]:
 
 
 @compiled
-def _collect(bins: Bins, point: Array, home: tuple[int, int, int], slot: int, found: Array, vectors: Array) -> int:
-    """Fill `found` with the atoms near `point`, and `vectors` with their separation and its square.
+def new_pairs(bins: Bins) -> Pairs:
+    slots, reals = np.empty((2, _BATCH + bins.capacity), np.uint32), np.empty((4, _BATCH + bins.capacity))
+    return Pairs(slots[0], slots[1], reals[0], reals[1], reals[2], reals[3])
+
+
+@without_heap
+def _collect(
+    bins: Bins, point: tuple[float, float, float], home: tuple[int, int, int], slot: int, pairs: Pairs, before: int
+) -> int:
+    """Add the atoms near `point` to the pairs, of which there are so many `before`. Returns their new number.
 
     For the atom in `slot`, each pair is seen from one end only. With slot < 0, all are seen.
     """
-    counts, reach, cell, positions = bins.counts, bins.reach, bins.cell, bins.positions
-    starts, order, limit, count = bins.starts, bins.order, bins.cutoff**2, np.uint64(0)
+    counts, reach, cell, (xs, ys, zs) = bins.counts, bins.reach, bins.cell, bins.positions
+    starts, limit, count = bins.starts, bins.cutoff**2, np.uint64(before)
     for i in range(0 if slot >= 0 else -reach[0], reach[0] + 1):
         a, x = _wrapped(home[0] + i, counts[0])
         for j in range(0 if slot >= 0 and i == 0 else -reach[1], reach[1] + 1):
@@ -118,140 +135,67 @@ def _collect(bins: Bins, point: Array, home: tuple[int, int, int], slot: int, fo
                 sx = a * cell[0, 0] + b * cell[1, 0] + c * cell[2, 0] - point[0]
                 sy = a * cell[0, 1] + b * cell[1, 1] + c * cell[2, 1] - point[1]
                 sz = a * cell[0, 2] + b * cell[1, 2] + c * cell[2, 2] - point[2]
-                start = slot + 1 if own_column and k == 0 else starts[first]
-                for other in range(np.uint64(start), np.uint64(starts[first + run])):
-                    dx, dy, dz = positions[other, 0] + sx, positions[other, 1] + sy, positions[other, 2] + sz
-                    square = dx * dx + dy * dy + dz * dz
-                    # To avoid a branch, every atom is stored. The next one overwrites it if it was too far.
-                    found[count] = order[other]
-                    vectors[count, 0], vectors[count, 1], vectors[count, 2], vectors[count, 3] = dx, dy, dz, square
-                    count += np.uint64(square < limit)
+                start = slot + 1 if own_column and k == 0 else starts[np.uint64(first)]
+                stop = starts[np.uint64(first + run)]
+                for group in range(start, stop, _GROUP):
+                    dx, dy, dz = (
+                        load(xs, group, _GROUP) + sx,
+                        load(ys, group, _GROUP) + sy,
+                        load(zs, group, _GROUP) + sz,
+                    )
+                    near = lanes_below(dx * dx + dy * dy + dz * dz, limit) & (1 << min(stop - group, _GROUP)) - 1
+                    while near:
+                        other, near = np.uint64(group + lowest_bit(near)), near & near - 1
+                        pairs.firsts[count], pairs.seconds[count] = slot, other
+                        pairs.x[count], pairs.y[count], pairs.z[count] = xs[other] + sx, ys[other] + sy, zs[other] + sz
+                        count += np.uint64(1)
                 k += run
     return int(np.int64(count))
 
 
-@compiled
-def screened_coulomb(
-    bins: Bins, charges: Array, homes: Array, alpha: float, forces: Array, strain: Array
-) -> tuple[float, int]:
-    """Σ Z Z′ erfc(αr)/r over the pairs, and their number. It adds to `forces`, and dE/dε to `strain`.
-
-    The home rank of each atom of a pair counts half of that pair.
-    """
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    energy, pairs = 0.0, 0
-    xx = yy = zz = yz = xz = xy = 0.0
-    for slot, atom in enumerate(bins.order):
-        fx = fy = fz = 0.0
-        for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
-            product = charges[atom] * charges[found[n]] * (homes[atom] + homes[found[n]]) / 2
-            if product == 0:
-                continue
-            r, pairs = math.sqrt(vectors[n, 3]), pairs + 1
-            pair = product * math.erfc(alpha * r) / r
-            push = (pair + product * 2 * alpha / math.sqrt(math.pi) * math.exp(-((alpha * r) ** 2))) / r**2
-            energy += pair
-            x, y, z = vectors[n, 0], vectors[n, 1], vectors[n, 2]
-            px, py, pz = push * x, push * y, push * z
-            fx, fy, fz = fx - px, fy - py, fz - pz
-            xx, yy, zz, yz, xz, xy = xx + px * x, yy + py * y, zz + pz * z, yz + py * z, xz + px * z, xy + px * y
-            forces[found[n], 0] += px
-            forces[found[n], 1] += py
-            forces[found[n], 2] += pz
-        forces[atom, 0] += fx
-        forces[atom, 1] += fy
-        forces[atom, 2] += fz
-    for index, total in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
-        strain[index // 3, index % 3] -= total
-    return energy, pairs
+@without_heap
+def next_pairs(bins: Bins, slot: int, pairs: Pairs) -> tuple[int, int]:
+    """Fill a batch with the pairs of the atoms from `slot` on. Returns the next slot, and the number of pairs."""
+    count, columns, rows, low, high = 0, bins.counts[2], bins.counts[1], 0, len(bins.starts) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if bins.starts[middle] <= slot else (low, middle)
+    x, y, z = low // (rows * columns), low // columns % rows, low % columns
+    while slot < len(bins.order) and count < _BATCH:
+        while bins.starts[low + 1] <= slot:
+            low, z = low + 1, z + 1
+            y, z = (y + 1, 0) if z == columns else (y, z)
+            x, y = (x + 1, 0) if y == rows else (x, y)
+        point = bins.positions[0][slot], bins.positions[1][slot], bins.positions[2][slot]
+        count, slot = _collect(bins, point, (x, y, z), slot, pairs, count), slot + 1
+    for n in range(count):
+        pairs.squares[n] = pairs.x[n] ** 2 + pairs.y[n] ** 2 + pairs.z[n] ** 2
+    return slot, count
 
 
 @compiled
 def first_pair(bins: Bins) -> tuple[int, int, float]:
     """Two atoms within the cutoff and their distance, or −1 for the atoms if there are none."""
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    for slot in range(len(bins.order)):
-        if _collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors):
-            return bins.order[slot], found[0], math.sqrt(vectors[0, 3])
+    pairs = new_pairs(bins)
+    if next_pairs(bins, np.int64(0), pairs)[1]:
+        return bins.order[pairs.firsts[0]], bins.order[pairs.seconds[0]], math.sqrt(pairs.squares[0])
     return -1, -1, math.inf
 
 
 @compiled
 def count_lonely(bins: Bins, fractions: Array) -> int:
     """How many of these points of the cell have no atom within the cutoff."""
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    point = np.empty(3)
-    lonely = 0
-    for s in fractions:
-        for axis in range(3):
-            point[axis] = s[0] * bins.cell[0, axis] + s[1] * bins.cell[1, axis] + s[2] * bins.cell[2, axis]
-        home = int(s[0] * bins.counts[0]), int(s[1] * bins.counts[1]), int(s[2] * bins.counts[2])
-        lonely += _collect(bins, point, home, np.int64(-1), found, vectors) == 0  # type: ignore[arg-type]
+    pairs, cell, lonely = new_pairs(bins), bins.cell, 0
+    for n in range(len(fractions)):
+        a, b, c = fractions[n, 0], fractions[n, 1], fractions[n, 2]
+        point = (
+            a * cell[0, 0] + b * cell[1, 0] + c * cell[2, 0],
+            a * cell[0, 1] + b * cell[1, 1] + c * cell[2, 1],
+            a * cell[0, 2] + b * cell[1, 2] + c * cell[2, 2],
+        )
+        home = int(a * bins.counts[0]), int(b * bins.counts[1]), int(c * bins.counts[2])
+        lonely += _collect(bins, point, home, np.int64(-1), pairs, np.int64(0)) == 0
     return lonely
-
-
-@compiled
-def count_distances(bins: Bins, kinds: Array, histogram: Array) -> None:
-    """Add each pair once to histogram[kind, other kind, shell], with shells out to the cutoff."""
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    shells = histogram.shape[2]
-    for slot in range(len(bins.order)):
-        for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
-            shell = min(int(math.sqrt(vectors[n, 3]) / bins.cutoff * shells), shells - 1)
-            histogram[kinds[bins.order[slot]], kinds[found[n]], shell] += 1
-
-
-@compiled
-def _cubics(table: Array) -> Array:
-    """cubics[kind, other kind, interval, power] of uniform cubic B-splines."""
-    cubics = np.empty((len(table), len(table), table.shape[2] - 3, 4))
-    for a, b, i in np.ndindex(cubics.shape[:3]):
-        p, q, r, s = table[a, b, i : i + 4]
-        cubics[a, b, i] = (p + 4 * q + r) / 6, (r - p) / 2, (p + r) / 2 - q, (s - p) / 6 + (q - r) / 2
-    return cubics
-
-
-@compiled
-def spline_forces(bins: Bins, kinds: Array, homes: Array, table: Array) -> Array:
-    """The forces of the pair force s(r)/r², where s is the cubic B-spline `table[kind, other kind]` out to the cutoff.
-
-    The home rank of each atom of a pair counts half of that pair.
-    """
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    forces, intervals = np.zeros((len(kinds), 3)), table.shape[2] - 3
-    cubics, per_length = _cubics(table), intervals / bins.cutoff
-    for slot, atom in enumerate(bins.order):
-        fx = fy = fz = 0.0
-        a, home = np.uint64(kinds[atom]), homes[atom]
-        for n in range(np.uint64(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors))):
-            other, r = np.uint64(found[n]), math.sqrt(vectors[n, 3])
-            interval = min(int(r * per_length), intervals - 1)
-            t, b, i = r * per_length - interval, np.uint64(kinds[other]), np.uint64(interval)
-            spline = cubics[a, b, i, 0] + t * (cubics[a, b, i, 1] + t * (cubics[a, b, i, 2] + t * cubics[a, b, i, 3]))
-            push = spline * (home + homes[other]) / (2 * r * vectors[n, 3])
-            px, py, pz = push * vectors[n, 0], push * vectors[n, 1], push * vectors[n, 2]
-            fx, fy, fz = fx - px, fy - py, fz - pz
-            forces[other, 0] += px
-            forces[other, 1] += py
-            forces[other, 2] += pz
-        forces[atom, 0] += fx
-        forces[atom, 1] += fy
-        forces[atom, 2] += fz
-    return forces
-
-
-@compiled
-def soft_repulsion(bins: Bins) -> Array:
-    """For each atom, the sum of its overlaps with others, as vectors away from them. The cutoff is their diameter."""
-    found, vectors = np.empty(bins.capacity, np.int64), np.empty((bins.capacity, 4))
-    pushes = np.zeros((len(bins.order), 3))
-    for slot, atom in enumerate(bins.order):
-        for n in range(_collect(bins, bins.positions[slot], _home(bins, slot), slot, found, vectors)):
-            overlap = bins.cutoff / math.sqrt(vectors[n, 3]) - 1
-            for axis in range(3):
-                pushes[atom, axis] -= overlap * vectors[n, axis]
-                pushes[found[n], axis] += overlap * vectors[n, axis]
-    return pushes
 
 
 @compiled

@@ -18,7 +18,8 @@ import numpy as np
 
 from parmaze.grid.cell import cell_heights
 from parmaze.ions.ions import Ions
-from parmaze.ions.neighbours import Binning, Bins, ghost_fractions, spline_forces
+from parmaze.ions.neighbours import Binning, Bins, ghost_fractions
+from parmaze.ions.pair_sums import spline_forces
 from parmaze.numerics.arrays import Array
 
 # In Wigner-Seitz radii. It lies beyond a liquid's second shell of neighbours.

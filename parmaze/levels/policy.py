@@ -167,7 +167,7 @@ def _drift_cause(given: Given, measured: Measurements, watch: Watch, allowed: fl
     if abs(drift := proven_drift(watch.means)) <= allowed:
         return None
     if solves_loosely(given, measured):
-        return "solves" if work_bounds(watch.probes, temperature, given.atoms)[1] > abs(drift) else "step"
+        return "solves" if work_bounds(watch.probes, temperature, given.atoms, allowed)[1] > abs(drift) else "step"
     return "solves" if drift < 0 and tolerance_of(given, measured) > TIGHT else "step"
 
 
@@ -203,7 +203,9 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
     temperature = max(wanted.highest, own if seen.age >= WINDOW else 0.0)  # A weak thermostat may lag.
     allowed = allowed_drift(given, measured, temperature) * given.atoms * present.timestep
     if given.settings.solver.tolerance == "auto":
-        watch = _control_solves(watch, work_bounds(watch.probes, temperature, given.atoms)[0], SHARE * allowed)
+        watch = _control_solves(
+            watch, work_bounds(watch.probes, temperature, given.atoms, SHARE * allowed)[0], SHARE * allowed
+        )
     before, watch = watch.shortening, watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed))
     hottest = max(temperature, seen.hottest)
     if cause := _drift_cause(given, measured, watch, allowed, temperature):

@@ -7,7 +7,8 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from parmaze.integrators.state import State
-from parmaze.ions.neighbours import count_distances, make_bins
+from parmaze.ions.neighbours import make_bins
+from parmaze.ions.pair_sums import count_distances
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.partition import Partition
 from parmaze.setup.average_atoms import Cores

@@ -36,7 +36,10 @@ class Steering:
         self._kinds = 1.0 * (np.c_[[atomic_numbers[name] for name in plan.system.counts]] == plan.own.numbers)
 
     def observed(self, course: Course, before: State, unusual: bool, redone: bool) -> Course:
-        """After the step from `before`. Loose solves are probed now and then, and after an `unusual` change."""
+        """After the step from `before`. Loose solves are probed now and then, and after an `unusual` change.
+
+        While the predictor is young, the solves take out a little energy, once. That says nothing of the drift.
+        """
         if course.measured is None:
             return course
         state, recent, watch, measured = course.state, course.recent, course.watch, course.measured
@@ -58,7 +61,9 @@ class Steering:
             redone=recent.redone + redone,
             since_probe=recent.since_probe + 1,
         )
-        if self._engine.loose and not redone and (unusual or recent.since_probe >= watch.probe_after):
+        if self._engine.surface.solver.predictor.young:
+            recent = recent._replace(since_probe=0)
+        elif self._engine.loose and not redone and (unusual or recent.since_probe >= watch.probe_after):
             watch, recent = (
                 watch.with_probe(*self._probe(course, before), recent.since_probe),
                 recent._replace(since_probe=0),

@@ -1,4 +1,4 @@
-"""The two decorators through which numba compiles parmaze's inner loops."""
+"""The decorators through which numba compiles parmaze's inner loops."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,9 +19,17 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always")(function))
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: bool) -> _Function:
     """Compile with numba on first use, and keep the code on disk if any cache folder is writable."""
-    kernel = numba.njit(fastmath=_FAST_MATH, error_model="numpy")(function)
+    kernel = numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
     with suppress(RuntimeError):
         kernel._cache = KernelCache(function)
     return cast(_Function, kernel)
+
+
+def without_heap(function: _Function) -> _Function:
+    """`compiled`, for a kernel that allocates and returns no array. Its buffers come from `lanes.on_stack`.
+
+    numba then does not count the references to its arrays, which stalls the processor at each call of a helper.
+    """
+    return compiled(function, _nrt=False)

@@ -21,7 +21,13 @@ from numba.core.serialize import dumps
 from parmaze.version import VERSION
 
 # numba sees only a kernel's own file, and these helpers are inlined into kernels of other files.
-_HELPER_FILES = ("numerics/bits.py", "numerics/lanes.py", "numerics/machine_code.py", "fft/factors.py")
+_HELPER_FILES = (
+    "numerics/bits.py",
+    "numerics/lanes.py",
+    "numerics/machine_code.py",
+    "fft/factors.py",
+    "ions/neighbours.py",
+)
 _SHARED_HELPERS = [hashlib.sha256((Path(__file__).parents[1] / name).read_bytes()).digest() for name in _HELPER_FILES]
 
 

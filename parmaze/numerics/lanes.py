@@ -48,6 +48,23 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
     return kind(array, types.int64, count), emit
 
 
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, count: Any, dtype: Any) -> Any:
+    """An aligned array of zeros that lasts until the kernel returns. LLVM knows that it overlaps no other."""
+    kind = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        item, array = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+        data, size = cgutils.alloca_once(builder, item, count.literal_value), context.get_abi_sizeof(item)
+        data.align = 64
+        length, stride, whole = (cgutils.intp_t(n) for n in (count.literal_value, size, size * count.literal_value))
+        cgutils.memset(builder, data, whole, 0)
+        context.populate_array(array, data=data, shape=[length], strides=[stride], itemsize=stride, meminfo=None)
+        return array._getvalue()
+
+    return kind(count, dtype), emit
+
+
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
@@ -74,20 +91,39 @@ def total(_: Any, vector: Any) -> Any:
     return vector.real(vector), emit
 
 
+@intrinsic
+def lanes_below(_: Any, vector: Any, limit: Any) -> Any:
+    """An integer with a bit set for each lane that is less than the scalar `limit`. The first lane is the lowest bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        below = builder.fcmp_ordered("<", given[0], _as_vector(context, builder, given[1], limit, vector))
+        return builder.zext(builder.bitcast(below, ir.IntType(vector.count)), ir.IntType(64))
+
+    return types.int64(vector, limit), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The number of the lowest bit that is set."""
+    return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.true_bit)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, own: Any, kind: Lanes) -> Any:
+    if own == kind:
+        return value
+    scalar = context.cast(builder, value, own, kind.real)
+    lone = builder.insert_element(context.get_constant_undef(kind), scalar, cgutils.int32_t(0))
+    return shuffled(builder, lone, lone, [0] * kind.count)
+
+
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         kind = a if isinstance(a, Lanes) else b
 
         def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-            def as_vector(value: Any, own: Any) -> Any:
-                if own == kind:
-                    return value
-                scalar = context.cast(builder, value, own, kind.real)
-                lone = builder.insert_element(context.get_constant_undef(kind), scalar, cgutils.int32_t(0))
-                return shuffled(builder, lone, lone, [0] * kind.count)
-
-            return getattr(builder, instruction)(*map(as_vector, given, signature.args), flags=_FLAGS)
+            both = (_as_vector(context, builder, *operand, kind) for operand in zip(given, (a, b), strict=True))
+            return getattr(builder, instruction)(*both, flags=_FLAGS)
 
         return kind(a, b), emit
 

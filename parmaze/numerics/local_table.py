@@ -17,7 +17,8 @@ from numba.extending import intrinsic
 
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.bits import first_interval, interval_of, interval_start, knots, shift_for
-from parmaze.numerics.jit import compiled, inlined
+from parmaze.numerics.jit import inlined, without_heap
+from parmaze.numerics.lanes import on_stack
 from parmaze.numerics.machine_code import shuffled, transposed, vector_bytes
 
 # Arguments are scaled so that r_s = 1, the seam of Perdew and Zunger's correlation, is a knot.
@@ -28,6 +29,8 @@ _FIRST = first_interval(_LOWEST, _SHIFT)
 _TINY = _LOWEST / _SCALE
 # Arguments at a time, and the length of a row of their pieces, which is no power of two for the cache's sake.
 _BLOCK, _ROW = 256, 272
+_SUMS = 256
+_PIECES = 6 * _ROW
 # The reals in the widest vector.
 _LANES = 16
 # Within single precision's range.
@@ -115,7 +118,7 @@ def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: 
     return count
 
 
-@compiled
+@inlined
 def _fetch_densities(
     table: Array, x: Array, root: bool, core: RealField | None, start: int, offsets: Array, rows: Array, pieces: Array
 ) -> int:
@@ -135,7 +138,7 @@ def _fetch_densities(
 @inlined
 def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
     """The value and two derivatives, by Horner's rule."""
-    d, degree = offsets[i], 5 if np.finfo(pieces.dtype).bits == 64 else 3
+    d, degree = offsets[i], 5 if pieces.itemsize == 8 else 3
     half_curvature = pieces[degree * _ROW + i]
     value = pieces[(degree - 1) * _ROW + i] + d * half_curvature
     slope = value + d * half_curvature
@@ -149,17 +152,17 @@ def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, floa
 
 @inlined
 def _buffers(table: Array) -> tuple[Array, Array, Array]:
-    return np.empty(_BLOCK, table.dtype), np.zeros(_BLOCK, np.int64), np.empty(6 * _ROW, table.dtype)
+    return on_stack(_BLOCK, table.dtype), on_stack(_BLOCK, np.int64), on_stack(_PIECES, table.dtype)
 
 
-@compiled
+@without_heap
 def add_local(
     table: Array, field: RealField, root: bool, core: RealField | None, gradient: RealField, curvature: RealField
 ) -> float:
     """Σ e(n + core), where n is `field` or its square. Adds ∂e/∂field and ∂²e/∂field²."""
     x, g, h = field.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
     offsets, rows, pieces = _buffers(table)
-    sums = np.zeros(x.size // _BLOCK // 256 + 1)  # Summing in stages keeps round-off small on large grids.
+    sums = on_stack(_SUMS, np.float64)  # Summing in stages keeps round-off small on large grids.
     for start in range(0, x.size, _BLOCK):
         count = _fetch_densities(table, x, root, core, start, offsets, rows, pieces)
         block = table.dtype.type(0)
@@ -171,25 +174,25 @@ def add_local(
             first, second = (slope * v, slope * slope * f + v + v) if root else (v, f)
             g[at] += first
             h[at] += second
-        sums[start // _BLOCK // 256] += block
+        sums[start // _BLOCK % _SUMS] += block
     return sums.sum()
 
 
-@compiled
+@without_heap
 def sum_local(table: Array, field: RealField, root: bool, core: RealField | None) -> float:
     """Σ e(n + core) alone."""
     x = field.reshape(-1)
     offsets, rows, pieces = _buffers(table)
-    sums = np.zeros(x.size // _BLOCK // 256 + 1)
+    sums = on_stack(_SUMS, np.float64)
     for start in range(0, x.size, _BLOCK):
         block = table.dtype.type(0)
         for i in range(_fetch_densities(table, x, root, core, start, offsets, rows, pieces)):
             block += _evaluate(offsets, pieces, i)[0]
-        sums[start // _BLOCK // 256] += block
+        sums[start // _BLOCK % _SUMS] += block
     return sums.sum()
 
 
-@compiled
+@without_heap
 def raise_to(exponent: float, table: Array, field: RealField, scale: float, out: RealField) -> None:
     """out = scale·|field|^exponent. The table is not read for a square or a square root."""
     x, y, scale = field.reshape(-1), out.reshape(-1), out.dtype.type(scale)
@@ -206,7 +209,7 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
                 y[np.uint64(start + i)] = scale * _evaluate(offsets, pieces, i)[0]
 
 
-@compiled
+@without_heap
 def chain_rule(
     exponent: float,
     table: Array,
@@ -242,7 +245,7 @@ def chain_rule(
                 u[at] = first * by_f
 
 
-@compiled
+@without_heap
 def add_power(
     table: Array, field: RealField, weight: float, slope: RealField, gradient: RealField, curvature: RealField
 ) -> None:

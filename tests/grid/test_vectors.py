@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from parmaze.numerics.short_rows import LENGTHS, ShortRows
 
 from parmaze.grid.grid import Grid
 from parmaze.grid.kernels import GridKernel, add_products
@@ -18,7 +19,6 @@ from parmaze.grid.vectors import (
     weighted_overlap,
 )
 from parmaze.numerics.radial import INVERSE_SQUARE, SQUARE, Kernel, Profile
-from parmaze.numerics.short_rows import LENGTHS, ShortRows
 from parmaze.parallel.communicator import Communicator
 
 shapes = st.tuples(st.integers(1, 5), st.integers(1, 6), st.sampled_from([1, 2, 25, 127, 128, 129, 300]))

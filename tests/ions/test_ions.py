@@ -11,8 +11,9 @@ from scipy.integrate import quad
 from support.systems import alloy, sodium, solve, surface_of
 
 from parmaze.ions.exact import ExactSum
-from parmaze.ions.neighbours import count_distances, make_bins
+from parmaze.ions.neighbours import make_bins
 from parmaze.ions.nufft import NufftSum
+from parmaze.ions.pair_sums import count_distances
 from parmaze.potentials.topp_hopfield import TOPP_HOPFIELD
 from parmaze.units import ANGSTROM, EV
 

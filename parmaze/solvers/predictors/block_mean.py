@@ -16,7 +16,9 @@ from parmaze.numerics.arrays import Array, RadialField, ReciprocalField
 from parmaze.solvers.predictors.predictor import RespondingPredictor, add_response, flat
 
 # The steps of a block mean. The first blocks are short, since a mean is a far better guess than the first density.
-_FIRST_BLOCK, _LONGEST_BLOCK = 4, 32
+_FIRST_BLOCK, _LONGEST_BLOCK = 8, 32
+# A block's last steps are left out of its mean. At a level's time step, the ions take this many to leave a place.
+_LEFT_OUT = 3
 
 
 class BlockMean(RespondingPredictor):
@@ -35,6 +37,11 @@ class BlockMean(RespondingPredictor):
         """x̄ + Σ u S̄, the part of the guess that stays the same throughout a block."""
         self._sums = [functional.grid.new_reciprocal(np.float32) for _ in range(1 + len(functional.ions.species))]
         """The sums of x and of each S over the present block, divided by its length. At its end they are the means."""
+
+    @property
+    def young(self) -> bool:
+        """In the first block the guess is the first density, which the ions are only just leaving."""
+        return self._age <= _FIRST_BLOCK
 
     def connect(self, softness: RadialField, cell: Array, density: float) -> None:
         super().connect(softness, cell, density)
@@ -65,9 +72,10 @@ class BlockMean(RespondingPredictor):
             return
         self._age += 1
         length = _block_length(self._age)
-        for total, field in zip(self._sums, present, strict=True):
-            combine(total, 1.0, 1 / length, field)
-        self.offsets[1] += self._long_waves.offset / length
+        if (self._age - 1) % length < (counted := length - _LEFT_OUT):
+            for total, field in zip(self._sums, present, strict=True):
+                combine(total, 1.0, 1 / counted, field)
+            self.offsets[1] += self._long_waves.offset / counted
         if self._age % length == 0:
             self._response.fit_to_motion(self._sums)
             self._begin_block(self._sums[0], self._sums[1:], self.offsets[1])
@@ -75,14 +83,17 @@ class BlockMean(RespondingPredictor):
     def fields(self) -> list[ReciprocalField]:
         return [self._mean, *self._sums][: self.count]
 
+    def memory(self) -> dict[str, Any]:
+        return super().memory() | {"left_out": _LEFT_OUT}
+
     def recall(self, memory: dict[str, Any]) -> None:
-        complete = memory["count"] == 1 + len(self._sums)  # A checkpoint without the sums of S starts a new history.
-        self.count = memory["count"] if complete else 0
+        """A checkpoint whose sums were made by another rule starts a new history."""
+        self.count = memory["count"] if memory.get("left_out") == _LEFT_OUT else 0
         self._recall_response(memory, False)
 
 
 def _block_length(age: int) -> int:
-    """The length of the block that holds step number `age`. Blocks end at the steps 4, 8, 16, 32, 64, 96, and so on."""
+    """The length of the block that holds step number `age`. Blocks end at the steps 8, 16, 32, 64, 96, and so on."""
     length = _FIRST_BLOCK
     while 2 * length < age and length < _LONGEST_BLOCK:
         length *= 2

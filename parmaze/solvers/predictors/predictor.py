@@ -19,6 +19,11 @@ class Predictor(ABC):
     offsets: Array
     """offsets[row, wave]: what it keeps of the past offsets of `LongWaves`."""
 
+    @property
+    def young(self) -> bool:
+        """Whether its last guess trailed the ions, so that the error which a loose solve kept acted as a friction."""
+        return False
+
     @abstractmethod
     def predict(self) -> None:
         """Take x from the last solution to a guess for the ions' present positions."""
