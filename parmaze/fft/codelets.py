@@ -17,11 +17,12 @@ import numpy as np
 from llvmlite import ir
 
 from parmaze.fft.factors import stages_of
-from parmaze.numerics.machine_code import shuffled, transposed
+from parmaze.numerics.machine_code import PIECE_BYTES, columns_to_rows, rows_to_columns, shuffled
 
 Vector = Any
 _BYTE, _INDEX, _LANE = ir.IntType(8), ir.IntType(64), ir.IntType(32)
 SIGNATURE = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer()] * 3 + [_INDEX] * 4)
+_CACHE_LINE = 64
 # The composite radices, as products. The others are transformed by their definition.
 _COMPOSITE = {6: (2, 3), 8: (4, 2), 9: (3, 3), 10: (2, 5), 12: (4, 3), 14: (2, 7), 15: (3, 5), 16: (4, 4)}
 
@@ -49,7 +50,7 @@ class _Writer:
         self.arguments, self.code = function.args, ir.IRBuilder(function.append_basic_block())
         self.real, self.lanes = np.dtype(f"f{size}"), width // size
         self._scalar = ir.FloatType() if size == 4 else ir.DoubleType()
-        self._vector = ir.VectorType(self._scalar, self.lanes)
+        self._vector, self.piece = (ir.VectorType(self._scalar, count // size) for count in (width, PIECE_BYTES))
         three = ir.FunctionType(self._vector, [self._vector] * 3)
         self._fma = ir.Function(module, three, f"llvm.fmuladd.v{self.lanes}f{8 * size}")
         hint = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer(), _LANE, _LANE, _LANE])
@@ -78,17 +79,14 @@ class _Writer:
         offset = _INDEX(offset * times) if isinstance(offset, int) else self.code.mul(offset, _INDEX(times))
         return self.code.gep(address, [offset])
 
-    def _load(self, address: Any, kind: Any) -> Any:
-        return self.code.load(self.code.bitcast(address, kind.as_pointer()), align=self.real.itemsize)
+    def load(self, address: Any, kind: Any = None) -> Any:
+        return self.code.load(self.code.bitcast(address, (kind or self._vector).as_pointer()), align=self.real.itemsize)
 
     def offset(self, table: Any, position: int) -> Any:
-        return self._load(self.at(table, position), _INDEX)
-
-    def load(self, address: Any) -> Vector:
-        return self._load(address, self._vector)
+        return self.load(self.at(table, position), _INDEX)
 
     def store(self, value: Vector, address: Any) -> None:
-        self.code.store(value, self.code.bitcast(address, self._vector.as_pointer()), align=self.real.itemsize)
+        self.code.store(value, self.code.bitcast(address, value.type.as_pointer()), align=self.real.itemsize)
 
     def prefetch(self, address: Any) -> None:
         """Ask for this address in the core's second cache."""
@@ -98,7 +96,7 @@ class _Writer:
         return ir.Constant(self._vector, [first, second] * (self.lanes // 2))
 
     def load_pair(self, table: Any, position: int) -> Vector:
-        pair = self._load(self.at(table, position), ir.VectorType(self._scalar, 2))
+        pair = self.load(self.at(table, position), ir.VectorType(self._scalar, 2))
         return shuffled(self.code, pair, pair, [0, 1] * (self.lanes // 2))
 
     def swapped(self, z: Vector) -> Vector:
@@ -115,7 +113,7 @@ class _Writer:
 
 
 def _transform(w: _Writer, x: list[Vector]) -> list[Vector]:
-    """X_k = Σ_j x_j exp(−2πi jk/n), for n up to `LONGEST_RADIX`."""
+    """X_k = Σ_j x_j exp(−2πi jk/n), for an n of `RADICES`."""
     n, add, subtract = len(x), w.code.fadd, w.code.fsub
     if n in _COMPOSITE:
         return _composite(w, x)
@@ -179,21 +177,20 @@ def butterflies(module: ir.Module, name: str, size: int, width: int, radix: int,
 
 
 @contextmanager
-def _squares(w: _Writer, rows: Any, buffer: Any, spectrum: int) -> Iterator[tuple[list[Any], Any, list[Any]]]:
-    """Loop over squares of reals that cover some rows. Gives the square's rows, the buffer's column of vectors for
-    those rows, and the table's entries for the square's columns.
+def _pieces(w: _Writer, rows: Any, buffer: Any, spectrum: int) -> Iterator[tuple[list[Any], Any, list[Any]]]:
+    """Loop over the rows, as many at a time as a vector has lanes, and along them a piece at a time.
+
+    It gives each row's piece, the buffer's column of vectors for these rows, and the table's entries for the piece.
     """
     _, _, table, count, length, stride, ahead = w.arguments
-    size, record = w.real.itemsize, column_record(w.real).itemsize
-    with w.loop(count, w.lanes) as row, w.loop(length, w.lanes) as step:
-        column = w.within(step, length, w.lanes)
-        corner = w.at(w.at(rows, w.code.mul(w.within(row, count, w.lanes), stride)), column, size)
-        addresses = [w.at(corner, stride, i) for i in range(w.lanes)]
-        following = w.at(corner, ahead)
-        for i in range(w.lanes):
-            w.prefetch(w.at(following, stride, i))
+    size, record, reals = w.real.itemsize, column_record(w.real).itemsize, w.piece.count
+    with w.loop(count, w.lanes) as row, w.loop(length, reals) as step:
+        first, column = w.at(rows, w.code.mul(w.within(row, count, w.lanes), stride)), w.within(step, length, reals)
+        for line in range(0, w.lanes * PIECE_BYTES, _CACHE_LINE):
+            w.prefetch(w.at(w.at(w.at(first, ahead), step, w.lanes * size), line))
+        addresses = [w.at(w.at(first, column, size), stride, i) for i in range(w.lanes)]
         entries = w.at(table, column, record >> spectrum)
-        yield addresses, w.at(buffer, row, size), [w.at(entries, i, record) for i in range(w.lanes >> spectrum)]
+        yield addresses, w.at(buffer, row, size), [w.at(entries, i, record) for i in range(reals >> spectrum)]
     w.code.ret_void()
 
 
@@ -207,8 +204,8 @@ def gather_rows(module: ir.Module, name: str, size: int, width: int, spectrum: i
     The integers are the number of rows, the reals in each, their stride, and how far ahead of them to prefetch.
     """
     w = _Writer(module, name, size, width)
-    with _squares(w, w.arguments[0], w.arguments[1], spectrum) as (rows, buffer, entries):
-        columns = transposed(w.code, [w.load(row) for row in rows])
+    with _pieces(w, w.arguments[0], w.arguments[1], spectrum) as (rows, buffer, entries):
+        columns = rows_to_columns(w.code, [w.load(row, w.piece) for row in rows])
         for k, entry in enumerate(entries):
             if spectrum:
                 real, turned = columns[2 * k], w.code.fmul(w.swapped(columns[2 * k + 1]), w.load_pair(entry, 16))
@@ -221,7 +218,7 @@ def gather_rows(module: ir.Module, name: str, size: int, width: int, spectrum: i
 def scatter_rows(module: ir.Module, name: str, size: int, width: int, spectrum: int) -> None:
     """The inverse of `gather_rows`."""
     w = _Writer(module, name, size, width)
-    with _squares(w, w.arguments[1], w.arguments[0], spectrum) as (rows, buffer, entries):
+    with _pieces(w, w.arguments[1], w.arguments[0], spectrum) as (rows, buffer, entries):
         columns = []
         for entry in entries:
             plus = w.load(w.at(buffer, w.offset(entry, 0)))
@@ -231,5 +228,5 @@ def scatter_rows(module: ir.Module, name: str, size: int, width: int, spectrum: 
                 columns.append(w.code.fmul(w.swapped(w.code.fsub(plus, minus)), w.pair(0.5, -0.5)))
             else:
                 columns.append(plus)
-        for value, row in zip(transposed(w.code, columns), rows, strict=True):
+        for value, row in zip(columns_to_rows(w.code, columns), rows, strict=True):
             w.store(value, row)

@@ -14,8 +14,8 @@ import numpy as np
 
 from parmaze.numerics.arrays import Array
 
-LONGEST_RADIX = 16
-"""The longest transform whose values fit the vector registers of every processor."""
+RADICES = (*range(2, 18), 19)
+"""The lengths of the short transforms. The values of longer ones would not fit a processor's registers."""
 
 
 class Stages(NamedTuple):
@@ -47,7 +47,7 @@ def _products(n: int) -> Iterator[tuple[int, ...]]:
     """Every way to write n as a product of radices, in every order."""
     if n == 1:
         yield ()
-    for radix in range(2, LONGEST_RADIX + 1):
+    for radix in RADICES:
         if n % radix == 0:
             yield from ((radix, *rest) for rest in _products(n // radix))
 

@@ -10,13 +10,16 @@ from itertools import product
 import numpy as np
 
 from parmaze.errors import InputError
+from parmaze.fft.factors import radices_of
 from parmaze.numerics.arrays import Array, Shape
 
-SINGLE_STEP = {*range(1, 17), 20, 25, 32, 64}
-"""The lengths that FFTW transforms in one pass."""
 DECOMPOSITIONS = ("auto", "slab", "pencil")
 # Pencils pay a second transpose, so they must win this much in balance to be chosen.
 _PENCIL_HANDICAP = 1.3
+_LONGEST_FAST_RADIX = 16
+# For each FFT, the work beside its stages takes about as long as this many stages. It is a fixed number, so that every
+# machine chooses the same grid.
+_OTHER_WORK = 25
 
 
 def fast_size(least: int) -> int:
@@ -33,15 +36,14 @@ def shape_for_cutoff(cell: Array, cutoff: float) -> Shape:
     return nx, ny, nz
 
 
-def _axis_cost(n: int, real: bool) -> float:
-    """The rough time of one axis's FFT, in nanoseconds per point, from timings of FFTW with AVX.
+def is_fast(n: int) -> bool:
+    """Whether this length has no prime factor above 13. Those of 17 and 19 take half as long again."""
+    return 0 < max(radices_of(n), default=0) <= _LONGEST_FAST_RADIX
 
-    It is a fixed rule, so that every machine chooses the same grid.
-    """
-    if real:
-        return 2.2 if n % 2 else 1.1
-    two_steps = any(n % first == 0 and n // first in SINGLE_STEP for first in SINGLE_STEP)
-    return 0.5 if n in SINGLE_STEP else 0.7 if two_steps else 1.1
+
+def _cost(shape: tuple[int, ...]) -> float:
+    """The time that a solve takes on this grid, in units of one stage of an FFT on one point."""
+    return math.prod(shape) * (_OTHER_WORK + sum(len(radices_of(n)) for n in shape))
 
 
 def fastest_shape(cell: Array, q: float, most_q: float = math.inf) -> Shape:
@@ -49,21 +51,15 @@ def fastest_shape(cell: Array, q: float, most_q: float = math.inf) -> Shape:
 
     Where one can, no axis reaches past `most_q`.
     """
-
-    def smooth(n: int) -> bool:
-        return 2**14 * 3**9 * 5**6 * 7 % n == 0
-
     choices = []
     for length in np.linalg.norm(cell, axis=1):
         least = max(math.ceil(q * length / math.pi - 1e-9), 3) | 1
-        sizes = [n for n in range(least, fast_size(least) * 5 // 4 + 2) if smooth(n)]
+        sizes = [n for n in range(least, fast_size(least) * 5 // 4 + 2) if is_fast(n)]
         most = most_q * length / math.pi
         choices.append(
-            [n for n in sizes if n <= most] or [max((n for n in range(3, int(most) + 1) if smooth(n)), default=3)]
+            [n for n in sizes if n <= most] or [max((n for n in range(3, int(most) + 1) if is_fast(n)), default=3)]
         )
-    x, y, z = min(
-        product(*choices), key=lambda s: math.prod(s) * sum(_axis_cost(n, axis == 2) for axis, n in enumerate(s))
-    )
+    x, y, z = min(product(*choices), key=_cost)
     return x, y, z
 
 

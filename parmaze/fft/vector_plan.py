@@ -19,12 +19,12 @@ from parmaze.fft.factors import radices_of, stages_of
 from parmaze.fft.workspace import aligned_bytes
 from parmaze.numerics.arrays import Array
 from parmaze.numerics.jit import compiled
-from parmaze.numerics.machine_code import address_of, vector_bytes
+from parmaze.numerics.machine_code import PIECE_BYTES, address_of, vector_bytes
 
 # The bytes of a strip in the buffer, which should stay in a core's first cache, and of the planes for its second.
 _STRIP_BYTES, _PLANES_BYTES = 16 * 1024, 128 * 1024
 # A row of a strip is at least this long, since main memory is slow to deliver shorter pieces.
-_LEAST_ROW_BYTES = 256
+_LEAST_ROW_BYTES = 512
 _SOURCE, _TARGET, _BUFFER = range(3)
 Place = tuple[int, int]
 """One of those three arrays, and an offset in it."""
@@ -36,7 +36,7 @@ def can_vectorise(values: Array, spectrum: Array, axes: tuple[int, ...]) -> bool
     for axis in axes:
         length, beside = values.shape[axis], 2 * math.prod(spectrum.shape[axis + 1 :])
         if axis == 2:
-            beside = min(length, math.prod(spectrum.shape[:2]))
+            beside = math.prod(spectrum.shape[:2]) * (length * values.itemsize >= PIECE_BYTES)
         if beside < lanes or not radices_of(length):
             return False
     return True

@@ -11,10 +11,12 @@ batch, sums are in double precision.
 import numpy as np
 
 from parmaze.numerics.arrays import Array, RadialField, ReciprocalField
-from parmaze.numerics.jit import compiled, inlined
+from parmaze.numerics.jit import compiled, inlined, without_heap
+from parmaze.numerics.lanes import on_stack
 
 # Coefficients at a time.
 _BATCH, _LONG_BATCH = 128, 2048
+_PARTS = 2 * _BATCH
 
 
 def tile_copies(multiplicity: Array) -> Array:
@@ -25,7 +27,7 @@ def tile_copies(multiplicity: Array) -> Array:
 @inlined
 def _parts(field: ReciprocalField) -> Array:
     """Real and imaginary parts in turn."""
-    return field.ravel().view(field.real.dtype)
+    return field.reshape(-1).view(field.real.dtype)
 
 
 @inlined
@@ -48,11 +50,11 @@ def overlap(a: ReciprocalField, b: ReciprocalField, copies: Array) -> float:
     return total
 
 
-@compiled
+@without_heap
 def weighted_overlap(a: ReciprocalField, kernel: RadialField, b: ReciprocalField, copies: Array) -> float:
     """Σ_G K Re(a* b) over this block. It is only as precise as `b`."""
-    x, k, y = _parts(a), kernel.ravel(), _parts(b)
-    real, factors = y.dtype.type, np.empty(2 * _BATCH, y.dtype)
+    x, k, y = _parts(a), kernel.reshape(-1), _parts(b)
+    real, factors = y.dtype.type, on_stack(_PARTS, y.dtype)
     total = 0.0
     for start in range(0, a.size, _BATCH):
         first, place, size = _batch(a, start)
@@ -94,7 +96,7 @@ def multiply(out: ReciprocalField, keep: float, weight: float, kernel: RadialFie
             y[i] = complex(old * y[i].real + factor * x[i].real, old * y[i].imag + factor * x[i].imag)
 
 
-@compiled
+@without_heap
 def add_two_products(
     out: ReciprocalField,
     keep: float,
@@ -110,8 +112,8 @@ def add_two_products(
     """out = keep·out + w_a K_a a + w_b K_b b, in double precision. Returns the overlap of each
     product with `partner`.
     """
-    y, u, v, z, k, m = _parts(out), _parts(a), _parts(b), _parts(partner), a_kernel.ravel(), b_kernel.ravel()
-    a_factors, b_factors = np.empty(2 * _BATCH), np.empty(2 * _BATCH)
+    y, u, v, z, k, m = _parts(out), _parts(a), _parts(b), _parts(partner), a_kernel.reshape(-1), b_kernel.reshape(-1)
+    a_factors, b_factors = on_stack(_PARTS, np.float64), on_stack(_PARTS, np.float64)
     a_total = b_total = 0.0
     for start in range(0, out.size, _BATCH):
         first, place, size = _batch(out, start)

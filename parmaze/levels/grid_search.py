@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.errors import RunError
-from parmaze.fft.layout import fastest_shape, inscribed_wave_number
+from parmaze.fft.layout import fastest_shape, inscribed_wave_number, is_fast
 from parmaze.input.levels import Level
 from parmaze.levels.sample import Sample
 from parmaze.numerics.arrays import Array, Shape
@@ -57,7 +57,7 @@ def _shapes_from(cell: Array, coarsest: float) -> Iterator[Shape]:
     lengths = np.linalg.norm(cell, axis=1)
     points = np.maximum(np.ceil(coarsest * lengths / math.pi - 1e-9), 4).astype(int)
     while True:
-        while (slow := (points % 2 == 1) | (2**14 * 3**9 * 5**6 * 7 % points > 0)).any():
+        while (slow := np.array([n % 2 or not is_fast(n) for n in points.tolist()])).any():
             points += slow
         yield int(points[0]), int(points[1]), int(points[2])
         points += np.isclose(points / lengths, min(points / lengths))

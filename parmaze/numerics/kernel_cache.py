@@ -25,6 +25,7 @@ _HELPER_FILES = (
     "numerics/bits.py",
     "numerics/lanes.py",
     "numerics/machine_code.py",
+    "numerics/pieces.py",
     "fft/factors.py",
     "ions/neighbours.py",
 )

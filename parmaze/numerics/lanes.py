@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from parmaze.numerics.arrays import Array
+from parmaze.numerics.jit import inlined
 from parmaze.numerics.machine_code import shuffled
 
 _FLAGS = ("contract", "reassoc", "nsz")
@@ -50,19 +52,25 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def on_stack(_: Any, count: Any, dtype: Any) -> Any:
-    """An aligned array of zeros that lasts until the kernel returns. LLVM knows that it overlaps no other."""
+    """An aligned array that lasts until the kernel returns. LLVM knows that it overlaps no other."""
     kind = types.Array(dtype.dtype, 1, "C")
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         item, array = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
         data, size = cgutils.alloca_once(builder, item, count.literal_value), context.get_abi_sizeof(item)
         data.align = 64
-        length, stride, whole = (cgutils.intp_t(n) for n in (count.literal_value, size, size * count.literal_value))
-        cgutils.memset(builder, data, whole, 0)
+        length, stride = cgutils.intp_t(count.literal_value), cgutils.intp_t(size)
         context.populate_array(array, data=data, shape=[length], strides=[stride], itemsize=stride, meminfo=None)
         return array._getvalue()
 
     return kind(count, dtype), emit
+
+
+@inlined
+def zeros_on_stack(count: int, dtype: type) -> Array:
+    array = on_stack(count, dtype)
+    array[:] = 0
+    return array
 
 
 @intrinsic

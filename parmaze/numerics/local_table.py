@@ -8,18 +8,14 @@ curvature is its derivative, so the three are consistent.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.bits import first_interval, interval_of, interval_start, knots, shift_for
 from parmaze.numerics.jit import inlined, without_heap
-from parmaze.numerics.lanes import on_stack
-from parmaze.numerics.machine_code import shuffled, transposed, vector_bytes
+from parmaze.numerics.lanes import on_stack, zeros_on_stack
+from parmaze.numerics.pieces import BATCH, PIECES, copy_pieces, horner
 
 # Arguments are scaled so that r_s = 1, the seam of Perdew and Zunger's correlation, is a knot.
 _SCALE = 4 * math.pi / 3
@@ -27,12 +23,8 @@ _INTERVALS, _OCTAVES, _LOWEST = 64, 120, 2.0**-100
 _HIGHEST, _SHIFT = _LOWEST * 2.0**_OCTAVES, shift_for(_INTERVALS)
 _FIRST = first_interval(_LOWEST, _SHIFT)
 _TINY = _LOWEST / _SCALE
-# Arguments at a time, and the length of a row of their pieces, which is no power of two for the cache's sake.
-_BLOCK, _ROW = 256, 272
+# A sum over a field is split into this many, which keeps round-off small on large grids.
 _SUMS = 256
-_PIECES = 6 * _ROW
-# The reals in the widest vector.
-_LANES = 16
 # Within single precision's range.
 _LARGEST = 1e30
 
@@ -54,41 +46,6 @@ def in_precision(table: Array, precision: type) -> Array:
     return table if precision is np.float64 else np.clip(table[:, :4], -_LARGEST, _LARGEST).astype(precision)
 
 
-@intrinsic
-def _copy_pieces(_: Any, table: Any, rows: Any, pieces: Any, first: Any) -> Any:
-    """pieces[power·_ROW + i] = table[rows[i], power] for `_LANES` i from `first`. LLVM would go value by value."""
-    size = table.dtype.bitwidth // 8
-    columns, group = (
-        (6, 2) if size == 8 else (4, 4)
-    )  # A group of 16 bytes is what every processor can load into a lane.
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source, picks, target = (
-            context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in range(3)
-        )
-        integer, lanes = ir.IntType(64), vector_bytes() // size
-
-        def vector_at(array: Any, index: Any, offset: int, length: int) -> Any:
-            address = builder.gep(array, [builder.add(index, integer(offset))])
-            return builder.bitcast(address, ir.VectorType(context.get_value_type(table.dtype), length).as_pointer())
-
-        def joined(parts: list[Any]) -> Any:
-            if len(parts) == 1:
-                return parts[0]
-            a, b = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
-            return shuffled(builder, a, b, range(2 * a.type.count))
-
-        for lane in range(0, _LANES, lanes):
-            places = [builder.add(arguments[3], integer(lane + i)) for i in range(lanes)]
-            starts = [builder.mul(builder.load(builder.gep(picks, [at])), integer(columns)) for at in places]
-            for power in range(0, columns, group):
-                parts = [builder.load(vector_at(source, start, power, group), align=size) for start in starts]
-                for k, vector in enumerate(transposed(builder, [joined(parts[i::group]) for i in range(group)])):
-                    builder.store(vector, vector_at(target, places[0], (power + k) * _ROW, lanes), align=size)
-
-    return types.none(table, rows, pieces, types.int64), emit
-
-
 @inlined
 def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array) -> None:
     """Turn `count` arguments into `offsets` from their intervals' centres, and copy out their `pieces`.
@@ -104,14 +61,13 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
         centre = interval_start(2 * index + 1, _SHIFT - 1)  # Where its second half starts.
         offsets[i] = (y - centre) * (1 / _SCALE)
         rows[i] = index - _FIRST
-    for i in range(0, count, _LANES):  # Past `count`, the rows are zero or those of the batch before.
-        _copy_pieces(table, rows, pieces, i)
+    copy_pieces(table, rows, count, pieces)
 
 
 @inlined
 def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: Array, pieces: Array) -> int:
     """`_fetch` for the batch of |x| from `start`. Returns its length."""
-    count = min(_BLOCK, x.size - start)
+    count = min(BATCH, x.size - start)
     for i in range(count):
         offsets[i] = abs(x[np.uint64(start + i)])
     _fetch(table, count, offsets, rows, pieces)
@@ -123,7 +79,7 @@ def _fetch_densities(
     table: Array, x: Array, root: bool, core: RealField | None, start: int, offsets: Array, rows: Array, pieces: Array
 ) -> int:
     """`_fetch` for the batch of n + core from `start`, where n is x or its square. Returns its length."""
-    count = min(_BLOCK, x.size - start)
+    count = min(BATCH, x.size - start)
     for i in range(count):
         at = np.uint64(start + i)
         offsets[i] = x[at] * x[at] if root else x[at]
@@ -136,23 +92,8 @@ def _fetch_densities(
 
 
 @inlined
-def _evaluate(offsets: Array, pieces: Array, i: int) -> tuple[float, float, float]:
-    """The value and two derivatives, by Horner's rule."""
-    d, degree = offsets[i], 5 if pieces.itemsize == 8 else 3
-    half_curvature = pieces[degree * _ROW + i]
-    value = pieces[(degree - 1) * _ROW + i] + d * half_curvature
-    slope = value + d * half_curvature
-    for power in range(degree - 2, 1, -1):
-        half_curvature = slope + d * half_curvature
-        value = pieces[power * _ROW + i] + d * value
-        slope = value + d * slope
-    value, half_curvature = pieces[_ROW + i] + d * value, slope + d * half_curvature
-    return pieces[i] + d * value, value + d * slope, half_curvature + half_curvature
-
-
-@inlined
 def _buffers(table: Array) -> tuple[Array, Array, Array]:
-    return on_stack(_BLOCK, table.dtype), on_stack(_BLOCK, np.int64), on_stack(_PIECES, table.dtype)
+    return on_stack(BATCH, table.dtype), zeros_on_stack(BATCH, np.int64), on_stack(PIECES, table.dtype)
 
 
 @without_heap
@@ -162,19 +103,19 @@ def add_local(
     """Σ e(n + core), where n is `field` or its square. Adds ∂e/∂field and ∂²e/∂field²."""
     x, g, h = field.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
     offsets, rows, pieces = _buffers(table)
-    sums = on_stack(_SUMS, np.float64)  # Summing in stages keeps round-off small on large grids.
-    for start in range(0, x.size, _BLOCK):
+    sums = zeros_on_stack(_SUMS, np.float64)
+    for start in range(0, x.size, BATCH):
         count = _fetch_densities(table, x, root, core, start, offsets, rows, pieces)
         block = table.dtype.type(0)
         for i in range(count):
             at = np.uint64(start + i)
-            e, v, f = _evaluate(offsets, pieces, i)
+            e, v, f = horner(offsets, pieces, i)
             block += e
             slope = x[at] + x[at]
             first, second = (slope * v, slope * slope * f + v + v) if root else (v, f)
             g[at] += first
             h[at] += second
-        sums[start // _BLOCK % _SUMS] += block
+        sums[start // BATCH % _SUMS] += block
     return sums.sum()
 
 
@@ -183,12 +124,12 @@ def sum_local(table: Array, field: RealField, root: bool, core: RealField | None
     """Σ e(n + core) alone."""
     x = field.reshape(-1)
     offsets, rows, pieces = _buffers(table)
-    sums = on_stack(_SUMS, np.float64)
-    for start in range(0, x.size, _BLOCK):
+    sums = zeros_on_stack(_SUMS, np.float64)
+    for start in range(0, x.size, BATCH):
         block = table.dtype.type(0)
         for i in range(_fetch_densities(table, x, root, core, start, offsets, rows, pieces)):
-            block += _evaluate(offsets, pieces, i)[0]
-        sums[start // _BLOCK % _SUMS] += block
+            block += horner(offsets, pieces, i)[0]
+        sums[start // BATCH % _SUMS] += block
     return sums.sum()
 
 
@@ -204,9 +145,9 @@ def raise_to(exponent: float, table: Array, field: RealField, scale: float, out:
             y[i] = scale * math.sqrt(abs(x[i]))
     else:
         offsets, rows, pieces = _buffers(table)
-        for start in range(0, x.size, _BLOCK):
+        for start in range(0, x.size, BATCH):
             for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
-                y[np.uint64(start + i)] = scale * _evaluate(offsets, pieces, i)[0]
+                y[np.uint64(start + i)] = scale * horner(offsets, pieces, i)[0]
 
 
 @without_heap
@@ -235,10 +176,10 @@ def chain_rule(
             u[i] *= first
     else:
         offsets, rows, pieces = _buffers(table)
-        for start in range(0, x.size, _BLOCK):
+        for start in range(0, x.size, BATCH):
             for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
                 at = np.uint64(start + i)
-                _, first, second = _evaluate(offsets, pieces, i)
+                _, first, second = horner(offsets, pieces, i)
                 first, by_f = math.copysign(one, x[at]) * first, u[at]
                 w[at] = first
                 h[at] = (h[at] if add else zero) + second * by_f
@@ -252,10 +193,10 @@ def add_power(
     """For the table's f(|field|): slope = f′, and gradient and curvature gain weight·f′ and weight·f″."""
     x, w, g, h = field.reshape(-1), slope.reshape(-1), gradient.reshape(-1), curvature.reshape(-1)
     offsets, rows, pieces = _buffers(table)
-    for start in range(0, x.size, _BLOCK):
+    for start in range(0, x.size, BATCH):
         for i in range(_fetch_magnitudes(table, x, start, offsets, rows, pieces)):
             at = np.uint64(start + i)
-            _, first, second = _evaluate(offsets, pieces, i)
+            _, first, second = horner(offsets, pieces, i)
             w[at] = first = math.copysign(1.0, x[at]) * first
             g[at] += weight * first
             h[at] += weight * second

@@ -14,6 +14,9 @@ from numba.core.registry import cpu_target
 
 from parmaze.numerics.kernel_cache import KernelCache
 
+PIECE_BYTES = 16
+"""Every processor moves so many bytes straight between memory and any part of a vector, and shuffles fast within them."""
+
 
 @cache
 def _processor() -> tuple[str, str, str]:
@@ -34,20 +37,33 @@ def shuffled(builder: ir.IRBuilder, a: Any, b: Any, order: Sequence[int]) -> Any
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order)))
 
 
-def transposed(builder: ir.IRBuilder, rows: Sequence[Any]) -> list[Any]:
-    """Transpose the square of these vectors, or each of the squares that lie side by side in them.
-
-    Each round exchanges the off-diagonal blocks of squares that are half as large as those of the last.
-    """
-    rows, lanes, half = list(rows), rows[0].type.count, len(rows) // 2
-    while half:
-        upper = [lane + lanes - half if lane & half else lane for lane in range(lanes)]
-        lower = [lane + half for lane in upper]
-        for i in (i for i in range(len(rows)) if not i & half):
-            a, b = rows[i], rows[i + half]
-            rows[i], rows[i + half] = shuffled(builder, a, b, upper), shuffled(builder, a, b, lower)
-        half //= 2
+def _transposed(builder: ir.IRBuilder, rows: list[Any]) -> list[Any]:
+    """Transpose each of the squares that lie side by side in these vectors, by interleaving halves."""
+    n, lanes = len(rows), rows[0].type.count
+    low = [lane // n * n + lane % n // 2 + lane % 2 * lanes for lane in range(lanes)]
+    halves = low, [lane + n // 2 for lane in low]
+    for _ in range(n.bit_length() - 1):
+        rows = [shuffled(builder, rows[i], rows[i + n // 2], half) for i in range(n // 2) for half in halves]
     return rows
+
+
+def rows_to_columns(builder: ir.IRBuilder, pieces: Sequence[Any]) -> list[Any]:
+    """From one piece of `PIECE_BYTES` for each lane, a vector for each place in the pieces."""
+
+    def joined(parts: Sequence[Any]) -> Any:
+        if len(parts) == 1:
+            return parts[0]
+        a, b = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+        return shuffled(builder, a, b, range(2 * a.type.count))
+
+    n = pieces[0].type.count
+    return _transposed(builder, [joined(pieces[i::n]) for i in range(n)])
+
+
+def columns_to_rows(builder: ir.IRBuilder, columns: list[Any]) -> list[Any]:
+    """The inverse of `rows_to_columns`."""
+    n, rows = len(columns), _transposed(builder, columns)
+    return [shuffled(builder, row, row, range(at, at + n)) for at in range(0, rows[0].type.count, n) for row in rows]
 
 
 def _machine(kind: str, name: str, features: str) -> Any:

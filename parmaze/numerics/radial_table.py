@@ -12,7 +12,9 @@ import numpy as np
 
 from parmaze.numerics.arrays import Array, RadialField, ReciprocalField
 from parmaze.numerics.bits import first_interval, interval_of, interval_start, knots, shift_for
-from parmaze.numerics.jit import compiled, inlined
+from parmaze.numerics.jit import inlined, without_heap
+from parmaze.numerics.lanes import on_stack, zeros_on_stack
+from parmaze.numerics.pieces import BATCH, PIECES, copy_pieces, horner
 from parmaze.numerics.radial import INVERSE_SQUARE, SQUARE, Profile
 
 _SHIFT, _LOWEST, _HIGHEST = shift_for(64), 2.0**-30, 2.0**30
@@ -84,115 +86,124 @@ def new_table(profile: Profile) -> RadialTable:
 _remembered_table = lru_cache(maxsize=64)(new_table)
 
 
-@inlined
-def _parabola(rows: WaveVectors, i: int, j: int) -> tuple[float, float, float]:
-    """Along this row t = a + b·z + c·z², where the z beside b is zero at Nyquist's."""
-    (x, y, _), (ox, oy, _), m = rows.whole, rows.odd, rows.metric
-    base = m[0, 0] * x[i] * x[i] + m[1, 1] * y[j] * y[j] + 2 * m[0, 1] * ox[i] * oy[j]
-    return base, 2 * (m[0, 2] * ox[i] + m[1, 2] * oy[j]), m[2, 2]
+@without_heap
+def _columns(waves: WaveVectors, start: int, count: int, base: Array, cross: Array) -> None:
+    """For `count` columns along the first axis, from `start` in the flattened plane: t = base + cross·x + m₀₀x².
+
+    The x beside `cross` is zero at Nyquist's.
+    """
+    (_, y, z), (_, oy, oz), m = waves.whole, waves.odd, waves.metric
+    j, k = divmod(start, len(z))
+    for n in range(count):
+        base[n] = m[1, 1] * y[j] * y[j] + m[2, 2] * z[k] * z[k] + 2 * m[1, 2] * oy[j] * oz[k]
+        cross[n] = 2 * (m[0, 1] * oy[j] + m[0, 2] * oz[k])
+        j, k = (j, k + 1) if k + 1 < len(z) else (j + 1, 0)
 
 
-@inlined
-def _locate(table: RadialTable, rows: WaveVectors, i: int, j: int, t: Array, places: Array, offsets: Array) -> None:
-    """For one row: each t, its interval, and its distance from that interval's start."""
-    z, oz, peak, (base, cross, along) = rows.whole[2], rows.odd[2], table.peak, _parabola(rows, i, j)
-    for k in range(len(z)):
-        t[k] = value = base + cross * oz[k] + along * z[k] * z[k]
-        segment = 0 if value < peak / 2 else _COUNT if value < peak else 2 * _COUNT
-        value = abs(value - peak) + _NEAREST if segment else value
+@without_heap
+def _squares(waves: WaveVectors, plane: int, count: int, base: Array, cross: Array, t: Array) -> None:
+    odd, square = waves.odd[0][plane], waves.metric[0, 0] * waves.whole[0][plane] ** 2
+    for n in range(count):
+        t[n] = base[n] + cross[n] * odd + square
+
+
+@without_heap
+def _look_up(table: RadialTable, t: Array, count: int, values: Array, slopes: Array, curvatures: Array) -> None:
+    """P, P′ and P″ for a batch of t."""
+    offsets, places, pieces = on_stack(BATCH, np.float64), zeros_on_stack(BATCH, np.int64), on_stack(PIECES, np.float64)
+    peak, reach, at_zero = table.peak, table.reach, table.at_zero
+    for n in range(count):
+        segment = 0 if t[n] < peak / 2 else _COUNT if t[n] < peak else 2 * _COUNT
+        value = abs(t[n] - peak) + _NEAREST if segment else t[n]
         value = value if value > _LOWEST else _LOWEST
         value = value if value < _HIGHEST else _HIGHEST
         index = interval_of(value, _SHIFT)
-        offsets[k] = value - interval_start(index, _SHIFT)
-        places[k] = index - _FIRST + segment
+        offsets[n], places[n] = value - interval_start(index, _SHIFT), index - _FIRST + segment
+    copy_pieces(table.pieces, places, count, pieces)
+    for n in range(count):
+        value, slope, curvature = horner(offsets, pieces, n)
+        live = 1.0 if (t[n] > 0) & (t[n] <= reach) else 0.0
+        falling = (t[n] >= peak / 2) & (t[n] < peak)
+        values[n] = live * value if t[n] > 0 else at_zero
+        slopes[n], curvatures[n] = live * (-slope if falling else slope), live * curvature
 
 
 @inlined
-def _value(c: Array, at: np.uint64, d: float) -> float:
-    return c[at, 0] + d * (c[at, 1] + d * (c[at, 2] + d * (c[at, 3] + d * (c[at, 4] + d * c[at, 5]))))
+def _buffer() -> Array:
+    return zeros_on_stack(BATCH, np.float64)
 
 
-@inlined
-def _slope(c: Array, at: np.uint64, d: float) -> float:
-    slope = c[at, 1] + d * (2 * c[at, 2] + d * (3 * c[at, 3] + d * (4 * c[at, 4] + d * 5 * c[at, 5])))
-    return -slope if _COUNT <= at < 2 * _COUNT else slope
+@without_heap
+def fill(table: RadialTable, waves: WaveVectors, weights: Array, add: bool, out: RadialField) -> None:
+    """out is, or gains, w₀P + w₁tP′ + w₂t²P″. The metric of `waves` is in the profile's unit."""
+    base, cross, t, values, slopes, curvatures = _buffer(), _buffer(), _buffer(), _buffer(), _buffer(), _buffer()
+    flat, size, w0, w1, w2 = out.reshape(-1), out.shape[1] * out.shape[2], weights[0], weights[1], weights[2]
+    for start in range(0, size, BATCH):
+        count = min(BATCH, size - start)
+        _columns(waves, start, count, base, cross)
+        for plane in range(len(out)):
+            _squares(waves, plane, count, base, cross, t)
+            _look_up(table, t, count, values, slopes, curvatures)
+            first = np.uint64(plane * size + start)
+            for n in range(np.uint64(count)):
+                value = w0 * values[n] + t[n] * (w1 * slopes[n] + w2 * t[n] * curvatures[n])
+                flat[first + n] = flat[first + n] + value if add else value
 
 
-@inlined
-def _curvature(c: Array, at: np.uint64, d: float) -> float:
-    return 2 * c[at, 2] + d * (6 * c[at, 3] + d * (12 * c[at, 4] + d * 20 * c[at, 5]))
-
-
-@compiled
-def fill(table: RadialTable, rows: WaveVectors, weights: Array, add: bool, out: RadialField) -> None:
-    """out is, or gains, w₀P + w₁tP′ + w₂t²P″. The metric of `rows` is in the profile's unit."""
-    length, c, (w0, w1, w2) = out.shape[2], table.pieces, weights
-    t, places, offsets = np.empty(length), np.empty(length, np.uint64), np.empty(length)
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            _locate(table, rows, i, j, t, places, offsets)
-            if w1 or w2:
-                for k in range(length):
-                    at, d = places[k], offsets[k]
-                    offsets[k] = w0 * _value(c, at, d) + t[k] * (
-                        w1 * _slope(c, at, d) + w2 * t[k] * _curvature(c, at, d)
-                    )
-            else:
-                for k in range(length):
-                    offsets[k] = w0 * _value(c, places[k], offsets[k])
-            if t[0] == 0:
-                offsets[0] = w0 * table.at_zero
-            for k in range(length):
-                out[i, j, k] = (out[i, j, k] if add else 0) + (offsets[k] if t[k] <= table.reach else 0)
-
-
-@compiled
-def _fill_power(inverse: bool, rows: WaveVectors, weight: float, add: bool, out: RadialField) -> None:
+@without_heap
+def _fill_power(inverse: bool, waves: WaveVectors, weight: float, add: bool, out: RadialField) -> None:
     """out is, or gains, weight·t or weight/t, and nothing at t = 0."""
-    z, oz = rows.whole[2], rows.odd[2]
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            (base, cross, along), row = _parabola(rows, i, j), out[i, j]
-            for k in range(len(row)):
-                t = base + cross * oz[k] + along * z[k] * z[k]
-                value = (weight / t if t > 0 else 0.0) if inverse else weight * t
-                row[k] = row[k] + value if add else value
+    base, cross, t, flat, size = _buffer(), _buffer(), _buffer(), out.reshape(-1), out.shape[1] * out.shape[2]
+    for start in range(0, size, BATCH):
+        count = min(BATCH, size - start)
+        _columns(waves, start, count, base, cross)
+        for plane in range(len(out)):
+            _squares(waves, plane, count, base, cross, t)
+            first = np.uint64(plane * size + start)
+            for n in range(np.uint64(count)):
+                value = (weight / t[n] if t[n] > 0 else 0.0) if inverse else weight * t[n]
+                flat[first + n] = flat[first + n] + value if add else value
 
 
-def fill_profile(profile: Profile, rows: WaveVectors, weights: Array, add: bool, out: RadialField) -> None:
+def fill_profile(profile: Profile, waves: WaveVectors, weights: Array, add: bool, out: RadialField) -> None:
     """As `fill`, from a profile that lasts."""
     if power := {SQUARE: 1, INVERSE_SQUARE: -1}.get(profile):  # For P = t^m: tP′ = mP, and t²P″ = m(m − 1)P.
-        _fill_power(power < 0, rows, weights[0] + power * (weights[1] + (power - 1) * weights[2]), add, out)
+        _fill_power(power < 0, waves, weights[0] + power * (weights[1] + (power - 1) * weights[2]), add, out)
     else:
-        fill(tabulate_profile(profile), rows, weights, add, out)
+        fill(tabulate_profile(profile), waves, weights, add, out)
 
 
-@compiled
+@without_heap
 def moments(
-    table: RadialTable, rows: WaveVectors, copies: Array, a: ReciprocalField, b: ReciprocalField, out: Array
+    table: RadialTable, waves: WaveVectors, copies: Array, a: ReciprocalField, b: ReciprocalField, out: Array
 ) -> float:
     """Σ_G P Re(a* b) over a block. For the stress, out[i, j] gains Σ_G P′ Re(a* b) m_i m_j for i ≤ j."""
-    length, c, (x, y, z), (ox, oy, oz) = a.shape[2], table.pieces, rows.whole, rows.odd
-    t, places, offsets, weights = np.empty(length), np.empty(length, np.uint64), np.empty(length), np.empty(length)
-    total = 0.0
-    for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            _locate(table, rows, i, j, t, places, offsets)
-            for k in range(length):
-                product = a[i, j, k].real * b[i, j, k].real + a[i, j, k].imag * b[i, j, k].imag
-                weights[k] = copies[k] * product if t[k] <= table.reach else 0.0
-            if t[0] == 0:
-                total, weights[0] = total + weights[0] * table.at_zero, 0.0
-            row = plain = linear = square = 0.0
-            for k in range(length):
-                row += weights[k] * _value(c, places[k], offsets[k])
-                weight = weights[k] * _slope(c, places[k], offsets[k])
-                plain, linear, square = plain + weight, linear + weight * oz[k], square + weight * z[k] * z[k]
-            total += row
-            out[0, 0] += plain * x[i] * x[i]
-            out[0, 1] += plain * ox[i] * oy[j]
-            out[1, 1] += plain * y[j] * y[j]
-            out[0, 2] += linear * ox[i]
-            out[1, 2] += linear * oy[j]
-            out[2, 2] += square
+    base, cross, t, values, slopes, unused = _buffer(), _buffer(), _buffer(), _buffer(), _buffer(), _buffer()
+    # Sums along each column: of P, and of P′ times 1, x and x².
+    plain, flat, linear, square = _buffer(), _buffer(), _buffer(), _buffer()
+    (x, y, z), (ox, oy, oz), u, v = waves.whole, waves.odd, a.reshape(-1), b.reshape(-1)
+    total, size = 0.0, len(y) * len(z)
+    for start in range(0, size, BATCH):
+        count = min(BATCH, size - start)
+        _columns(waves, start, count, base, cross)
+        for plane in range(len(a)):
+            _squares(waves, plane, count, base, cross, t)
+            _look_up(table, t, count, values, slopes, unused)
+            first, odd, whole = np.uint64(plane * size + start), ox[plane], x[plane] ** 2
+            for n in range(np.uint64(count)):
+                product = u[first + n].real * v[first + n].real + u[first + n].imag * v[first + n].imag
+                plain[n] += product * values[n]
+                flat[n] += product * slopes[n]
+                linear[n] += product * slopes[n] * odd
+                square[n] += product * slopes[n] * whole
+        for n in range(count):
+            j, k = divmod(start + n, len(z))
+            total += copies[k] * plain[n]
+            out[0, 0] += copies[k] * square[n]
+            out[0, 1] += copies[k] * linear[n] * oy[j]
+            out[0, 2] += copies[k] * linear[n] * oz[k]
+            out[1, 1] += copies[k] * flat[n] * y[j] * y[j]
+            out[1, 2] += copies[k] * flat[n] * oy[j] * oz[k]
+            out[2, 2] += copies[k] * flat[n] * z[k] * z[k]
+            plain[n] = flat[n] = linear[n] = square[n] = 0.0
     return total

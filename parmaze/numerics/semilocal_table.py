@@ -9,17 +9,15 @@ differences in p.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from parmaze.numerics.arrays import Array
 from parmaze.numerics.bits import first_interval, interval_of, interval_start, knots, shift_for
 from parmaze.numerics.formulas import Formula, RescaledFormula
-from parmaze.numerics.jit import compiled
+from parmaze.numerics.jit import without_heap
+from parmaze.numerics.lanes import load, on_stack, store, zeros_like
+from parmaze.numerics.pieces import BATCH, PIECES, copy_pieces, horner
 
 # Thinner gas adds nothing: its gradient is round-off, and second derivatives overflow.
 THINNEST = 2.0**-46
@@ -29,8 +27,6 @@ _SHIFT = shift_for(_PER_OCTAVE)
 _FIRST_ROW, _FIRST_COLUMN = first_interval(THINNEST, _SHIFT), first_interval(_LEAST_P, _SHIFT)
 _ROWS = first_interval(_DENSEST, _SHIFT) - _FIRST_ROW + 1
 _COLUMNS = first_interval(_MOST_P, _SHIFT) - _FIRST_COLUMN + 1
-# Points at a time.
-_BLOCK = 64
 # From the value and two derivatives at 0 and then at 1, to the powers of the quintic through them.
 _HERMITE = np.linalg.inv(
     [[math.perm(k, nu) * end ** max(k - nu, 0) for k in range(6)] for end in (0, 1) for nu in range(3)]
@@ -69,7 +65,8 @@ class SemilocalTable:
 
     def __init__(self, formulas: Sequence[Formula]) -> None:
         self._formulas, self._filled = formulas, np.zeros(_ROWS, bool)
-        self._patches = np.zeros((_ROWS, _COLUMNS, 6, 6))  # Resident only where it is filled.
+        # Resident only where it is filled. A last row lets a vector reach past the last patch.
+        self._patches = np.zeros((_ROWS + 1, _COLUMNS, 6, 6))
 
     def _fill_octave(self, row: int) -> None:
         rows = slice(row - row % _PER_OCTAVE, min(row - row % _PER_OCTAVE + _PER_OCTAVE, _ROWS))
@@ -122,45 +119,22 @@ def semilocal_table(formulas: tuple[Formula, ...]) -> SemilocalTable | RescaledT
     return _remembered_table(formulas)
 
 
-@intrinsic
-def _sum_over_n(_: Any, patches: Any, start: Any, offset: Any, out: Any, i: Any) -> Any:
-    """Horner's rule in n on all six powers of p at once: out[(order·6 + power)·_BLOCK + i], the second order halved."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source, target = (context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 3))
-        integer, vector = ir.IntType(64), ir.VectorType(ir.DoubleType(), 6)
-        lone = builder.insert_element(ir.Constant(vector, ir.Undefined), arguments[2], integer(0))
-        d = builder.shuffle_vector(lone, lone, ir.Constant(ir.VectorType(ir.IntType(32), 6), [0] * 6))
-
-        def row(power: int) -> Any:
-            address = builder.gep(source, [builder.add(arguments[1], integer(6 * power))])
-            return builder.load(builder.bitcast(address, vector.as_pointer()), align=8)
-
-        sums = [row(5)]
-        for power in range(4, -1, -1):
-            added = [row(power), *sums]
-            products = (builder.fmul(d, old, flags=("contract",)) for old in sums)
-            sums = [
-                *(builder.fadd(a, b, flags=("contract",)) for a, b in zip(products, added, strict=False)),
-                added[-1],
-            ][:3]
-        for k in range(18):
-            address = builder.gep(target, [builder.add(arguments[4], integer(k * _BLOCK))])
-            builder.store(builder.extract_element(sums[k // 6], integer(k % 6)), address)
-
-    return types.none(patches, types.int64, types.float64, out, types.int64), emit
-
-
-@compiled
+@without_heap
 def _evaluate(patches: Array, filled: Array, n: Array, p: Array, out: Array) -> int:
     """The loop of `SemilocalTable.evaluate`. Returns the number of a row that must be filled first, or −1 when done."""
-    rows, starts, dn, dp = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), np.empty(_BLOCK), np.empty(_BLOCK)
-    c, b = np.empty(18 * _BLOCK), _BLOCK
-    for first in range(0, len(n), _BLOCK):
-        count = min(_BLOCK, len(n) - first)
+    rows, starts, every = on_stack(BATCH, np.int64), on_stack(BATCH, np.int64), on_stack(BATCH, np.int64)
+    dn, dp, pieces = on_stack(BATCH, np.float64), on_stack(BATCH, np.float64), on_stack(PIECES, np.float64)
+    # For each point, F and its first derivative in n and half of its second, as quintics in p.
+    plain, by_n, by_nn = on_stack(PIECES, np.float64), on_stack(PIECES, np.float64), on_stack(PIECES, np.float64)
+    live, beyond = on_stack(BATCH, np.float64), on_stack(BATCH, np.float64)
+    for i in range(BATCH):
+        every[i] = i
+    for start in range(0, len(n), BATCH):
+        count, first = min(BATCH, len(n) - start), np.uint64(start)
         for i in range(count):
-            x, y = n[np.uint64(first + i)], p[np.uint64(first + i)] + _LEAST_P
-            x = x if x > THINNEST else THINNEST
+            x, y = n[first + np.uint64(i)], p[first + np.uint64(i)]
+            live[i], beyond[i] = 1.0 if x > THINNEST else 0.0, y - _MOST_P if y > _MOST_P else 0.0
+            x, y = x if x > THINNEST else THINNEST, y + _LEAST_P
             x, y = x if x < _DENSEST else _DENSEST, y if y < _MOST_P else _MOST_P
             row, column = interval_of(x, _SHIFT), interval_of(y, _SHIFT)
             dn[i], dp[i] = x - interval_start(row, _SHIFT), y - interval_start(column, _SHIFT)
@@ -169,22 +143,25 @@ def _evaluate(patches: Array, filled: Array, n: Array, p: Array, out: Array) -> 
         for i in range(count):
             if not filled[np.uint64(rows[i])]:
                 return rows[i]
-            _sum_over_n(patches, starts[i], dn[i], c, i)
+            # Horner's rule in n, on all six powers of p at once. Each vector has two lanes to spare.
+            value = load(patches, starts[i] + 30, 8)
+            slope = half = zeros_like(value)
+            for power in range(4, -1, -1):
+                half, slope = half * dn[i] + slope, slope * dn[i] + value
+                value = value * dn[i] + load(patches, starts[i] + 6 * power, 8)
+            store(plain, 6 * i, value)
+            store(by_n, 6 * i, slope)
+            store(by_nn, 6 * i, half)
+        copy_pieces(plain, every, count, pieces)
         for i in range(count):
-            at, d = np.uint64(first + i), dp[i]
-            f, by_p, half_pp, by_n, by_np, half_nn = c[5 * b + i], 0.0, 0.0, c[11 * b + i], 0.0, c[17 * b + i]
-            for k in range(4, -1, -1):
-                half_pp, by_p, f = by_p + d * half_pp, f + d * by_p, c[k * b + i] + d * f
-                by_np, by_n = by_n + d * by_np, c[(6 + k) * b + i] + d * by_n
-                half_nn = c[(12 + k) * b + i] + d * half_nn
-            live, beyond = 1.0 if n[at] > THINNEST else 0.0, p[at] - _MOST_P if p[at] > _MOST_P else 0.0
-            c[i], c[b + i], c[2 * b + i] = (
-                live * (f + beyond * by_p),
-                live * (by_n + beyond * by_np),
-                live * 2 * half_nn,
-            )
-            c[3 * b + i], c[4 * b + i], c[5 * b + i] = live * by_p, live * by_np, 0.0 if beyond else live * 2 * half_pp
-        for k in range(6):
-            for i in range(count):
-                out[k, np.uint64(first + i)] = c[k * b + i]
+            at, (f, f_p, f_pp) = first + np.uint64(i), horner(dp, pieces, i)
+            out[0, at], out[3, at] = live[i] * (f + beyond[i] * f_p), live[i] * f_p
+            out[5, at] = 0.0 if beyond[i] else live[i] * f_pp
+        copy_pieces(by_n, every, count, pieces)
+        for i in range(count):
+            at, (f_n, f_np, _) = first + np.uint64(i), horner(dp, pieces, i)
+            out[1, at], out[4, at] = live[i] * (f_n + beyond[i] * f_np), live[i] * f_np
+        copy_pieces(by_nn, every, count, pieces)
+        for i in range(count):
+            out[2, first + np.uint64(i)] = 2 * live[i] * horner(dp, pieces, i)[0]
     return -1

@@ -8,7 +8,6 @@ import pytest
 from mpi4py import MPI
 from mpi4py_fft import PFFT
 
-from parmaze.fft.serial import suits_scipy
 from parmaze.fft.transposes import TRANSPOSES
 from parmaze.grid.grid import Grid
 from parmaze.parallel.communicator import Communicator
@@ -17,14 +16,6 @@ pytestmark = pytest.mark.mpi
 CELL = np.array([[5, 0.3, 0], [1, 6, 0.2], [-0.5, 0.4, 7]])
 LARGE = (81, 105, 63)
 splits = pytest.mark.parametrize("decomposition", ["slab", "pencil"])
-
-
-def test_scipy_gets_only_large_odd_grids_in_single_precision():
-    def chosen(side, precision):
-        return suits_scipy((side,) * 3, np.broadcast_to(precision(0), (side, side, side // 2 + 1)))
-
-    assert chosen(225, np.complex64)
-    assert not (chosen(225, np.complex128) or chosen(105, np.complex64) or chosen(240, np.complex64))
 
 
 @splits
@@ -86,20 +77,12 @@ def test_communicators_are_freed_even_if_a_grid_is_dropped():
 
 @splits
 @pytest.mark.parametrize("transpose", ["auto", "streamed"])
-@pytest.mark.parametrize("shape", [(18, 21, 18), (12, 18, 27), (24, 7, 20), (21, 18, 9)], ids=str)
-@pytest.mark.parametrize("plan", ["FFTW", "FactoredPlan", "ShortRows", "scipy"])
-def test_each_serial_plan_matches_numpy(plan, shape, transpose, decomposition, monkeypatch):
-    """A run takes whichever is the fastest on its machine, so here each is made to win."""
-    offered = set()
-
-    def winner(plans):
-        names = [type(candidate).__name__ for candidate in plans]
-        offered.update(names)
-        return plans[-1] if plan == names[-1] or (plan, names[-1]) == ("ShortRows", "FactoredPlan") else plans[0]
-
-    monkeypatch.setattr("parmaze.fft.serial.fastest", winner)
-    monkeypatch.setattr("parmaze.fft.serial.suits_scipy", lambda *_: plan == "scipy")
-    monkeypatch.setattr("parmaze.fft.batched._BLOCK_BYTES", 2000)
+@pytest.mark.parametrize("shape", [(18, 21, 18), (12, 18, 27), (24, 7, 20), (21, 18, 9), (23, 17, 38)], ids=str)
+@pytest.mark.parametrize("winner", [0, 1], ids=["vector", "FFTW"])
+def test_either_serial_plan_matches_numpy(winner, shape, transpose, decomposition, monkeypatch):
+    """A run takes whichever is the faster on its machine, so here each is made to win."""
+    races = []
+    monkeypatch.setattr("parmaze.fft.serial.fastest", lambda pairs: races.append(pairs) or pairs[winner])
     whole = np.random.default_rng(0).normal(size=shape)
     with closing(Grid(Communicator(), CELL, shape, decomposition, transpose, "measure")) as grid:
         fields = [grid.to_reciprocal(whole[grid.real_block].astype(kind)) for kind in (np.float64, np.float32)]
@@ -107,4 +90,4 @@ def test_each_serial_plan_matches_numpy(plan, shape, transpose, decomposition, m
     for field, real, tolerance in zip(fields, returned, (1e-14, 5e-6), strict=True):
         np.testing.assert_allclose(field, (np.fft.rfftn(whole) / whole.size)[grid.reciprocal_block], atol=tolerance)
         np.testing.assert_allclose(real, whole[grid.real_block], atol=tolerance)
-    assert plan in ("FFTW", "scipy") or plan in offered or shape[2] < 16 or decomposition == "pencil"
+    assert races

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from parmaze.numerics.short_rows import LENGTHS, ShortRows
 
 from parmaze.grid.grid import Grid
 from parmaze.grid.kernels import GridKernel, add_products
@@ -65,18 +64,6 @@ def test_many_overlaps_in_single_precision(shape, seed, weight):
         (dot(rest, rest), dot(rest, b), dot(b, b)), abs=1e-9
     )
     np.testing.assert_allclose(a, rest)
-
-
-@pytest.mark.parametrize(("precision", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-12)])
-def test_short_rows_of_every_length(precision, tolerance):
-    for length in LENGTHS:
-        real = np.random.default_rng(length).normal(size=(1 + length % 5, 1 + length % 9, length)).astype(precision)
-        expected = np.fft.rfft(real.astype(float))
-        spectrum, back = np.empty(expected.shape, np.result_type(precision, np.complex64)), np.empty_like(real)
-        ShortRows(real, spectrum)()
-        np.testing.assert_allclose(spectrum, expected, atol=tolerance)
-        ShortRows(spectrum, back)()
-        np.testing.assert_allclose(back / length, real, atol=tolerance)
 
 
 @pytest.mark.parametrize("profile", [SQUARE, INVERSE_SQUARE])

@@ -7,11 +7,12 @@ import numpy as np
 from parmaze.energy.functional import Functional
 from parmaze.numerics.arrays import Array, ReciprocalField
 from parmaze.numerics.jit import compiled
+from parmaze.numerics.lanes import on_stack
 from parmaze.parallel.communicator import DeferredSum
 from parmaze.solvers.predictors.predictor import RespondingPredictor, add_response, flat
 
 # Doubles at a time. With so few, all fields stream from memory together.
-_BLOCK = 64
+_BLOCK = 256
 # After so many steps, a run that began as a perfect crystal has disorder to fit the response to.
 _SECOND_FIT = 32
 
@@ -87,7 +88,7 @@ class Extrapolation(RespondingPredictor):
 @compiled
 def _extrapolate(last: Array, differences: Array, count: int, u: Array, s: Array, out: Array) -> None:
     """out = last + the first `count` differences − the response."""
-    higher, factors = np.empty(_BLOCK, np.float32), np.empty(_BLOCK)
+    higher, factors = on_stack(_BLOCK, np.float32), on_stack(_BLOCK, np.float64)
     for start in range(0, out.size, _BLOCK):
         size, first = min(_BLOCK, out.size - start), np.uint64(start)
         for j in range(size // 2):
@@ -109,8 +110,8 @@ def _extrapolate(last: Array, differences: Array, count: int, u: Array, s: Array
 @compiled
 def _push(x: Array, m: Array, u: Array, s: Array, last: Array, differences: Array, levels: int) -> Array:
     """Put x + the response in the table. Returns Σ|Δ^k/M|² for k = 1 … levels, which estimates a squared residual."""
-    errors, factors = np.zeros(levels), np.empty(_BLOCK)
-    change, weight = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    errors, factors = np.zeros(levels), on_stack(_BLOCK, np.float64)
+    change, weight = on_stack(_BLOCK, np.float32), on_stack(_BLOCK, np.float32)
     for start in range(0, last.size, _BLOCK):
         size, first = min(_BLOCK, last.size - start), np.uint64(start)
         for j in range(size // 2):
