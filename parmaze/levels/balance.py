@@ -99,25 +99,32 @@ def proven_kicks(means: Sequence[float], temperature: float) -> float:
     return float(np.minimum(gains - bounds, _means_and_bounds(changes[2:])[0]).max(initial=0)) / BLOCK
 
 
-def work_bounds(
-    probes: Sequence[Sequence[float]], temperature: float, atoms: int, allowed: float
-) -> tuple[float, float]:
+def harmless_work(temperature: float, atoms: int, allowed: float) -> float:
+    """So much work of the solves does not count: one step's usual error, and what is `allowed` in each step of a block.
+
+    Without the second part, a large cell would take every brief swing for a drift.
+    """
+    return _USUAL_CHANGE * math.sqrt(atoms) * temperature + BLOCK * allowed
+
+
+def work_bounds(probes: Sequence[Sequence[float]], harmless: float) -> tuple[float, float]:
     """The least and the most that the solves' work in a step can be, without its sign.
 
     A probe is the work δF·v h of one step's force error δF, the variance that chance would give that, and the steps
-    since the probe before. Work does not count if it adds up to no more than one step's usual error, and what is
-    `allowed` in each step of one block. A large cell would otherwise prove every brief swing.
+    since the probe before.
     """
     work, variance, steps = np.reshape(probes, (-1, 3))[::-1].T
     work, doubt = np.abs(np.cumsum(steps * work)), _DEVIATIONS * np.sqrt(np.cumsum(steps**2 * variance))
-    least = (work - doubt - _USUAL_CHANGE * math.sqrt(atoms) * temperature - BLOCK * allowed) / np.cumsum(steps)
+    least = (work - doubt - harmless) / np.cumsum(steps)
     return float(least.max(initial=0)), float((work + doubt)[-1] / steps.sum()) if len(steps) else math.inf
 
 
-def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float) -> int:
-    """Probes grow rare. But while the last few suggest more work than is `allowed`, every step has one."""
+def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float, harmless: float) -> int:
+    """Probes grow rare. But if the last few suggest more work than is `allowed`, the next comes before that does harm."""
     work, variance, steps = np.reshape(probes, (-1, 3))[::-1].T
-    sums, doubts = np.abs(np.cumsum(work[:BLOCK])), 2 / 3 * _DEVIATIONS * np.sqrt(np.cumsum(variance[:BLOCK]))
-    if (sums > np.maximum(doubts, allowed * (BLOCK + np.arange(len(sums))))).any():
+    if not len(steps):
         return 1
-    return int(np.clip(steps.sum(), 2, WINDOW)) // 2
+    sums, doubts = np.abs(np.cumsum(work[:BLOCK])), 2 / 3 * _DEVIATIONS * np.sqrt(np.cumsum(variance[:BLOCK]))
+    rates = (sums / np.arange(1, len(sums) + 1))[sums > doubts]
+    usual = np.clip(steps.sum(), BLOCK // 2, WINDOW) // 2
+    return int(np.clip(harmless / rates.max(), 1, usual) if (rates > allowed).any() else usual)

@@ -23,6 +23,7 @@ from parmaze.levels.balance import (
     BLOCK,
     KEPT_BLOCKS,
     WINDOW,
+    harmless_work,
     proven_drift,
     proven_kicks,
     steps_to_next_probe,
@@ -167,7 +168,7 @@ def _drift_cause(given: Given, measured: Measurements, watch: Watch, allowed: fl
     if abs(drift := proven_drift(watch.means)) <= allowed:
         return None
     if solves_loosely(given, measured):
-        return "solves" if work_bounds(watch.probes, temperature, given.atoms, allowed)[1] > abs(drift) else "step"
+        return "solves" if work_bounds(watch.probes, 0.0)[1] > abs(drift) else "step"
     return "solves" if drift < 0 and tolerance_of(given, measured) > TIGHT else "step"
 
 
@@ -202,11 +203,13 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
 
     temperature = max(wanted.highest, own if seen.age >= WINDOW else 0.0)  # A weak thermostat may lag.
     allowed = allowed_drift(given, measured, temperature) * given.atoms * present.timestep
+    harmless = harmless_work(temperature, given.atoms, SHARE * allowed)
     if given.settings.solver.tolerance == "auto":
-        watch = _control_solves(
-            watch, work_bounds(watch.probes, temperature, given.atoms, SHARE * allowed)[0], SHARE * allowed
-        )
-    before, watch = watch.shortening, watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed))
+        watch = _control_solves(watch, work_bounds(watch.probes, harmless)[0], SHARE * allowed)
+    before, watch = (
+        watch.shortening,
+        watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed, harmless)),
+    )
     hottest = max(temperature, seen.hottest)
     if cause := _drift_cause(given, measured, watch, allowed, temperature):
         uncured = chosen_times(given, measured, motion, index, hottest).timestep

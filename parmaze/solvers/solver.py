@@ -109,12 +109,14 @@ class Solver(ABC):
     def memory(self) -> dict[str, Any]:
         """What a restart needs beside x and the predictor's fields."""
         memory, waves = self.predictor.memory() | {"cell": self.cell.tolist()}, self.functional.long_waves
+        memory["shift"] = self.iterate.hessian.shift  # It steers the round-off of the next gradient.
         if waves.any:
             memory["long_waves"] = waves.gathered(np.vstack([waves.offset, self.predictor.offsets]))
         return memory
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.predictor.recall(memory)
+        self.iterate.hessian.shift = memory.get("shift", 0.0)
         self._move_to(np.array(memory.get("cell", self.grid.cell)))
         if (waves := self.functional.long_waves).any:
             rows = waves.own_part(memory.get("long_waves", []))

@@ -7,7 +7,7 @@ from ase.io.cube import read_cube
 from ase.units import Bohr
 from mpi4py import MPI
 from support.reference import check_reference_case
-from support.systems import REFERENCE_CASES, alloy, dimer, needs_shared, sodium, solve, surface_of
+from support.systems import REFERENCE_CASES, alloy, dimer, long_alloy, needs_shared, sodium, solve, surface_of
 
 from parmaze import InputError, Parmaze
 from parmaze.fft.transposes import TRANSPOSES
@@ -34,6 +34,15 @@ def assert_as_alone(atoms, potentials, steps=1, **sections):
     np.testing.assert_allclose(together, alone, rtol=0, atol=2e-9)
     assert all(np.array_equal(together, other) for other in WORLD.allgather(together))
     return counts
+
+
+@splits
+def test_the_long_waves_of_a_long_cell(potentials, decomposition):
+    """The long axis is the one that slabs divide in reciprocal space."""
+    atoms = long_alloy()
+    atoms.set_cell(atoms.cell[[1, 2, 0]])
+    grid = {"shape": [12, 144, 12], "decomposition": decomposition}
+    assert_as_alone(atoms, potentials, 3, grid=grid, functional={"kinetic": "wt"}, solver={"tolerance": 1e-10})
 
 
 @splits

@@ -41,6 +41,13 @@ def alloy():
     return _disturbed(atoms, 0.08)
 
 
+def long_alloy():
+    """Twelve cells of it in a row, which no longer repeat."""
+    atoms = alloy().repeat((1, 1, 12))
+    atoms.rattle(0.1)
+    return atoms
+
+
 def aluminium():
     return _disturbed(bulk("Al", a=4.05, cubic=True), 0.15)
 
