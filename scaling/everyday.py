@@ -1,9 +1,9 @@
-"""Time whole steps of everyday runs: against DFTpy 2.2.0, a git revision of parmaze, and PROFESS 3.
+"""Time whole steps of everyday runs: against DFTpy 2.2.0, a git revision of parmaze, PROFESS 3 and fitted potentials.
 
 All get the same atoms, potential and time step, on one core. parmaze has its default solver and output, and takes
 turns with the revision. A force error is the largest at a code's own last step, against a tight solution.
 The cases whose names begin with `fast` are those of `time_to_result.py`.
-Needs: pip install '.[benchmark]'
+Needs: pip install '.[benchmark]', and '.[nep]' for --nep
 """
 
 import argparse
@@ -34,7 +34,16 @@ from parmaze import Parmaze, ParmazeError
 from parmaze.functionals.libxc import binding
 
 _ROOT = Path(__file__).resolve().parent.parent
-_SHOWN = ["case", "code", "ms", "ns_per_day", "ratio", "force_error", "ffts", "first_ffts", "step_over_ffts"]
+_SHOWN = ["case", "code", "ms", "ns_per_day", "ratio", "force_error", "ffts", "first_ffts", "step_over_ffts", "target"]
+# How many times as fast parmaze is meant to be: as the release of format 3, and per picosecond as a neural potential.
+_OVER_FORMAT_3 = dict.fromkeys([*CASES, "fast-slab", "fast-h"], 1.5) | {
+    "fast-al": 2,
+    "fast-al1728": 4.5,
+    "fast-al13500": 6,
+    "fast-na27648": 3.5,
+    "fast-na524288": 5,
+}
+TARGETS = {"694faf1": _OVER_FORMAT_3, "NEP": dict.fromkeys(time_to_result.TARGETS, 3)}
 
 
 def _checked_out(revision: str, folder: Path) -> Path:
@@ -122,10 +131,11 @@ def measure(name: str, options: argparse.Namespace, trees: dict[str, Path]) -> l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=(names := [*CASES, *time_to_result.TARGETS]), default=names)
-    parser.add_argument("--revision", help="of this repository, such as e235707")
+    parser.add_argument("--revision", help="of this repository, such as 694faf1")
     parser.add_argument("--profess", type=Path, metavar="EXECUTABLE")
     parser.add_argument("--dftpy", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--eam", type=Path, metavar="FILE", help="for LAMMPS, such as its Al_mm.eam.fs")
+    parser.add_argument("--nep", type=Path, metavar="FILE", help="a neural potential, such as GPUMD's UNEP-v1")
     parser.add_argument("--rounds", type=int, default=3, help="of each of the fast cases")
     parser.add_argument("--turns", type=int, default=10, help="of a few steps each")
     parser.add_argument("--limit", action=argparse.BooleanOptionalAction, default=True, help="time the bare FFTs too")
@@ -138,7 +148,8 @@ def main() -> None:
     if options.revision:
         trees[options.revision] = _checked_out(options.revision, options.output / f"revision-{options.revision}")
     for name in options.cases:
-        rows += (found := (measure if name in CASES else time_to_result.measure)(name, options, trees))
+        found = (measure if name in CASES else time_to_result.measure)(name, options, trees)
+        rows += (found := [row | {"target": TARGETS.get(row["code"], {}).get(name, "")} for row in found])
         print_rows(found, _SHOWN if name in CASES else time_to_result.SHOWN)
         write_rows(options.output / "everyday.csv", rows)
 

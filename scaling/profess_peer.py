@@ -14,6 +14,7 @@ from typing import Any
 from ase import Atoms, units
 
 _KINETIC = {"wt": "WT", "wgc": "WGC", "lkt": "GGA LKT", "perrot": "WT\nPARA ALPHA 1\nPARA BETA 1"}
+# For each hundred atoms.
 _MOST_SECONDS = 60
 _STEP = re.compile(r"\s*\d+\s+-?\d\.\d{10}E")
 
@@ -59,7 +60,7 @@ def profess_seconds(
     (folder / "job.inpt").write_text("\n".join(lines) + "\n")
     options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"GFORTRAN_UNBUFFERED_ALL": "1"}, "text": True}
     with subprocess.Popen([executable, "job"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options) as process:
-        watchdog = threading.Timer(_MOST_SECONDS, process.kill)
+        watchdog = threading.Timer(_MOST_SECONDS * max(len(atoms) / 100, 1), process.kill)
         watchdog.start()
         marks = [time.perf_counter() for line in process.stdout or () if _STEP.match(line)]
         watchdog.cancel()

@@ -39,7 +39,7 @@ def test_a_last_step_needs_no_evaluation(potentials, monkeypatch, atoms, functio
 
     monkeypatch.setattr(Iterate, "step_without_evaluation", recorded)
     sections = {"functional": functional, "grid": {"shape": shape}, "solver": {"variable": variable}}
-    loosely = {"tolerance": TOLERANCE, "loose": True, "predictor": "mean", "precision": np.float32}
+    loosely = {"tolerance": TOLERANCE, "loose": True, "predictor": "mean"}
     with systems.surface_of(atoms, potentials, **sections) as tight, _with_options(tight, **loosely) as loose:
         loose.wants_stress, checked = True, 0
         for seed in range(8):
@@ -57,9 +57,20 @@ def test_a_last_step_needs_no_evaluation(potentials, monkeypatch, atoms, functio
         assert checked >= 2
 
 
-@pytest.mark.parametrize("functional", [{"kinetic": "lkt", "xc": "pbe"}, {"kinetic": "tfvw", "xc": "pbe"}], ids=str)
-def test_a_gradient_in_single_precision_changes_only_round_off(potentials, functional):
-    atoms, sections = systems.alloy(), {"grid": {"shape": [16, 15, 18]}, "solver": {"tolerance": 1e-5}}
+@pytest.mark.parametrize(
+    "functional",
+    [
+        {"kinetic": "lkt", "xc": "pbe"},
+        {"kinetic": "tfvw", "xc": "pbe"},
+        {"kinetic": "xwm"},
+        {"kinetic": "ext-wt"},
+        pytest.param({"kinetic": "hc"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_single_precision_changes_only_round_off(potentials, functional):
+    grid = {"shape": [16, 15, 18], "structure_factor": "exact" if "xc" in functional else "mesh"}
+    atoms, sections = systems.alloy(), {"grid": grid, "solver": {"tolerance": 1e-5}}
     with (
         systems.surface_of(atoms, potentials, functional=functional, **sections) as double,
         _with_options(double, precision=np.float32) as single,
