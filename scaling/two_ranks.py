@@ -18,6 +18,10 @@ _SYSTEMS: dict[str, tuple[str, Row]] = {
     "108 Al, fast": ("al-wt", {"accuracy": {"level": "fast"}, "dynamics": _CSVR | {"steps": 200}}),
     "108 Al, 54³": ("al-wt", {"grid": {"shape": [54] * 3}, "dynamics": _CSVR | {"timestep": 3, "steps": 80}}),
     "2,000 Na, 120³": ("na2000", {"grid": {"shape": [120] * 3}, "dynamics": {"timestep": 1, "steps": 30}}),
+    "13,500 Al, fast": (
+        "al-wt",
+        {"system": {"repeat": 5}, "accuracy": {"level": "fast"}, "dynamics": _CSVR | {"steps": 30}},
+    ),
 }
 
 
@@ -31,7 +35,8 @@ def measure(name: str, rounds: int, folder: Path) -> Row:
     case, own = CASES[_SYSTEMS[name][0]], _SYSTEMS[name][1]
     sections = {"system": {"structure": prepared(case, folder)}, "pseudopotentials": potentials_of(case)}
     sections |= {"functional": case.functional, "output": {"checkpoint_every": 0}}
-    paths = [write_input(folder / copy / "in.toml", sections | own) for copy in ("first", "second")]
+    sections |= {name: sections.get(name, {}) | keys for name, keys in own.items()}
+    paths = [write_input(folder / copy / "in.toml", sections) for copy in ("first", "second")]
     times = []
     with ThreadPoolExecutor(2) as pool:
         for _ in range(rounds):
@@ -44,11 +49,12 @@ def measure(name: str, rounds: int, folder: Path) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--systems", nargs="+", choices=_SYSTEMS, default=list(_SYSTEMS))
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("runs/everyday"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
-    rows = [measure(name, options.rounds, options.output.absolute()) for name in _SYSTEMS]
+    rows = [measure(name, options.rounds, options.output.absolute()) for name in options.systems]
     print_rows(rows, list(rows[0]))
 
 

@@ -14,10 +14,12 @@ import numpy as np
 from mpi4py_fft.pencil import Pencil, Subcomm
 
 from parmaze.fft import grouped
+from parmaze.fft.in_window import StageInWindow
 from parmaze.fft.layout import largest_block
 from parmaze.fft.serial import PlanPair, SerialPlan, plan_pair
-from parmaze.fft.transposes import PackedTranspose, Transpose, choose_transpose, transpose_bytes
-from parmaze.fft.workspace import Workspace
+from parmaze.fft.transposes import PackedTranspose, SharedTranspose, Transpose, choose_transpose, transpose_bytes
+from parmaze.fft.vector_plan import VectorPlan
+from parmaze.fft.workspace import Workspace, complex_type
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField, Shape
 from parmaze.parallel.communicator import Communicator
 
@@ -67,6 +69,16 @@ class Transform:
         packed = any(isinstance(one, PackedTranspose) and one.comm.size > 1 for one in self.transposes)
         small = largest_block(shape, mesh) <= grouped.MOST_POINTS
         self._group = grouped.FieldGroup(self.transposes) if any(comm.gather(packed)) and small else None
+        self._in_window = self._stage_in_window(comm)
+
+    def _stage_in_window(self, comm: Communicator) -> StageInWindow | None:
+        """Slabs in one window need no transpose, if every rank has vector plans for the first axis. Collective."""
+        if len(self.transposes) != 1 or not isinstance(transpose := self.transposes[0], SharedTranspose):
+            return None
+        last_plans = [pairs[1].forward for pairs in self._plans.values()]
+        if not all(comm.gather(all(isinstance(plan, VectorPlan) for plan in last_plans))):
+            return None
+        return StageInWindow(transpose, [plan.output_array for plan in last_plans])
 
     def _connect(self, before: Pencil, after: Pencil) -> None:
         self.transposes.append(self.new_transpose(before, after))
@@ -90,21 +102,39 @@ class Transform:
     def forward(self, real: RealField, out: ReciprocalField) -> None:
         """out_G = Σ_r real(r) exp(−iG·r), which is the coefficient times the number of points."""
         plans, stages = self._plans[real.dtype.type], self._stages(out)
-        self.run(plans[0].forward, real, stages[0])
-        for index, transpose in enumerate(self.transposes, 1):
-            self.run_transpose(transpose, transpose.forward, stages[index])
-            self.run(plans[index].forward, stages[index], stages[index])
+        if (shared := self._in_window) is not None:
+            self._through_window(shared, plans[0].forward, shared.plans[real.dtype.type].forward, real, out)
+        else:
+            self.run(plans[0].forward, real, stages[0])
+            for index, transpose in enumerate(self.transposes, 1):
+                self.run_transpose(transpose, transpose.forward, stages[index])
+                self.run(plans[index].forward, stages[index], stages[index])
         self.count(single=real.itemsize == 4)
 
     def backward(self, overwritten: ReciprocalField, out: RealField) -> None:
         """out(r) = Σ_G f_G exp(iG·r). The coefficients f are given in `overwritten`, and are lost."""
         plans, stages = self._plans[out.dtype.type], self._stages(overwritten)
-        for index in range(len(self.transposes), 0, -1):
-            transpose = self.transposes[index - 1]
-            self.run(plans[index].backward, stages[index], stages[index])
-            self.run_transpose(transpose, transpose.backward, stages[index])
-        self.run(plans[0].backward, stages[0], out)
+        if (shared := self._in_window) is not None:
+            self._through_window(shared, shared.plans[out.dtype.type].backward, plans[0].backward, overwritten, out)
+        else:
+            for index in range(len(self.transposes), 0, -1):
+                transpose = self.transposes[index - 1]
+                self.run(plans[index].backward, stages[index], stages[index])
+                self.run_transpose(transpose, transpose.backward, stages[index])
+            self.run(plans[0].backward, stages[0], out)
         self.count(single=out.itemsize == 4)
+
+    def _through_window(
+        self, stage: StageInWindow, first: SerialPlan, second: SerialPlan, source: Array, target: Array
+    ) -> None:
+        transpose, precision = stage.transpose, source.real.dtype.type
+        own = transpose.arrays[complex_type(precision)]
+        if stage.must_wait(source.dtype.kind == "f", precision):
+            with self._clock.part("transposes"):
+                transpose.window.synchronise()
+        self.run(first, source, own)
+        self.run_transpose(transpose, lambda _: transpose.window.synchronise(), own)
+        self.run(second, own, target)
 
     def each(self, jobs: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
         """Do several transforms, all forward or all backward. Each job is (source, target), and each target is yielded
@@ -171,7 +201,7 @@ class Transform:
     def close(self) -> None:
         if not self._plans:
             return
-        self._plans = {}
+        self._plans, self._in_window = {}, None
         self.workspace.release()
         for close in self._to_close:
             close()

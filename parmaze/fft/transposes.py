@@ -144,27 +144,28 @@ class SharedTranspose(Transpose):
     """The transpose within one node, which copies straight from and to the peers' arrays in a shared window."""
 
     def _allocate(self) -> Array:
-        self._window, mine = Window(self.comm, self._bytes), self.sent[self.comm.rank]
-        blocks = list(zip(self._window.memories, self.comm.allgather(self.before.subshape), strict=True))
-        self._peers: dict[Any, list[Array]] = {t: [view_as(*block, t)[mine] for block in blocks] for t in _TYPES}
-        return self._window.memories[self.comm.rank]
+        self.window, mine = Window(self.comm, self._bytes), self.sent[self.comm.rank]
+        blocks = list(zip(self.window.memories, self.comm.allgather(self.before.subshape), strict=True))
+        self.peers: dict[Any, list[Array]] = {t: [view_as(*block, t)[mine] for block in blocks] for t in _TYPES}
+        """The part of each peer's array that belongs to this rank after the transpose."""
+        return self.window.memories[self.comm.rank]
 
     def forward(self, target: Array) -> None:
-        self._window.synchronise()
-        for piece, peer in zip(self.received, self._peers[target.dtype.type], strict=True):
+        self.window.synchronise()
+        for piece, peer in zip(self.received, self.peers[target.dtype.type], strict=True):
             target[piece] = peer
-        self._window.synchronise()
+        self.window.synchronise()
 
     def backward(self, source: Array) -> None:
-        self._window.synchronise()
-        for piece, peer in zip(self.received, self._peers[source.dtype.type], strict=True):
+        self.window.synchronise()
+        for piece, peer in zip(self.received, self.peers[source.dtype.type], strict=True):
             peer[...] = source[piece]
-        self._window.synchronise()
+        self.window.synchronise()
 
     def close(self) -> None:
         super().close()
-        self._peers = {}
-        self._window.close()
+        self.peers = {}
+        self.window.close()
 
 
 TRANSPOSES: dict[str, type[Transpose]] = {

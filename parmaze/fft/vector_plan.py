@@ -56,7 +56,11 @@ class VectorPlan:
     If the last axis is among them, one of the two is real. A backward transform then overwrites its source.
     """
 
-    def __init__(self, source: Array, target: Array, axes: tuple[int, ...], forward: bool) -> None:
+    def __init__(
+        self, source: Array, target: Array, axes: tuple[int, ...], forward: bool, planes: Array | None = None
+    ) -> None:
+        """Along the first axis alone, the planes on the real-space side may lie anywhere. `planes` are their offsets."""
+        self._planes = planes
         self.input_array, self.output_array, self._forward = source, target, forward
         real, spectrum = (source, target) if forward else (target, source)
         self._real, self._shape, self._width = spectrum.real.dtype, spectrum.shape, vector_bytes()
@@ -112,12 +116,15 @@ class VectorPlan:
         """The table of each stage. With a `stride`, the first reads an array and the last writes one."""
         if (key := (length, row, stride)) not in self._tables:
             (inputs, outputs), radices = self._order(length), radices_of(length)
+            even = stride * np.arange(length)
+            given = even if self._planes is None else self._planes
+            sources, targets = (given, even) if self._forward else (even, given)
             places, self._tables[key] = row * np.arange(length).reshape(radices), []
             for stage, (radix, twiddles) in enumerate(zip(radices, stages_of(radices).twiddles, strict=True)):
                 table = np.zeros(length // radix, codelets.butterfly_record(radix, twiddles is not None, self._real))
                 columns = {
-                    "source": stride * inputs if stride and stage == 0 else places,
-                    "target": stride * outputs if stride and stage == len(radices) - 1 else places,
+                    "source": sources[inputs] if stride and stage == 0 else places,
+                    "target": targets[outputs] if stride and stage == len(radices) - 1 else places,
                 }
                 if twiddles is not None:
                     columns["w"] = np.stack([twiddles.real, twiddles.real, -twiddles.imag, twiddles.imag], axis=-1)
