@@ -173,8 +173,7 @@ class Functional:
         """
         grid, work, precision = self.grid, self.grid.workspace, spare.real.dtype.type
         x_real, real_sum, fields = work.real(precision), work.real(precision), {self.representation.native: self.x}
-        combine(spare, 0.0, 1.0, self.x)
-        grid.backward(spare, x_real)
+        grid.backward_from(self.x, spare, x_real)
         fields |= {
             f.power: self.density if density and f.power == DENSITY else work.reciprocal(precision) for f in powers
         }
@@ -274,8 +273,7 @@ class Functional:
         grid, precision, native = self.grid, hessian.precision, self.representation.native
         with grid.workspace as work:
             p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
-            out[...] = p
-            grid.backward(out, p_real)
+            grid.backward_from(p, out, p_real)
             for power in self._in_hessian:
                 own = density_change if power == DENSITY else None
                 fields[power] = work.reciprocal(precision) if own is None else own

@@ -4,8 +4,8 @@ A vector holds several complex numbers, with real and imaginary parts in turn. E
 arithmetic is that of one transform, and never mixes the lanes. A codelet finds its values through a table of offsets.
 So it knows nothing of the whole length, the strides or the direction, and a few dozen codelets serve every grid.
 
-Every codelet is called as codelet(source, target, table, a, b, c, d), with three addresses and four integers. Offsets
-and strides are in bytes.
+Every codelet is called as codelet(source, target, ahead, table, a, b, c), with four addresses and three integers. While
+it works, it prefetches from `ahead` what a later call will need. Offsets and strides are in bytes.
 """
 
 import math
@@ -21,7 +21,7 @@ from parmaze.numerics.machine_code import PIECE_BYTES, columns_to_rows, rows_to_
 
 Vector = Any
 _BYTE, _INDEX, _LANE = ir.IntType(8), ir.IntType(64), ir.IntType(32)
-SIGNATURE = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer()] * 3 + [_INDEX] * 4)
+SIGNATURE = ir.FunctionType(ir.VoidType(), [_BYTE.as_pointer()] * 4 + [_INDEX] * 3)
 _CACHE_LINE = 64
 # The composite radices, as products. The others are transformed by their definition.
 _COMPOSITE = {6: (2, 3), 8: (4, 2), 9: (3, 3), 10: (2, 5), 12: (4, 3), 14: (2, 7), 15: (3, 5), 16: (4, 4)}
@@ -29,7 +29,8 @@ _COMPOSITE = {6: (2, 3), 8: (4, 2), 9: (3, 3), 10: (2, 5), 12: (4, 3), 14: (2, 7
 
 def butterfly_record(radix: int, twiddled: bool, real: np.dtype) -> np.dtype:
     """One entry of the table of `butterflies`. A twiddle factor w is stored as Re w, Re w, −Im w, Im w."""
-    return np.dtype([("source", np.int64, radix), ("target", np.int64, radix), ("w", real, (radix * twiddled, 4))])
+    offsets = [(name, np.int64, radix) for name in ("source", "target", "ahead")]
+    return np.dtype([*offsets, ("w", real, (radix * twiddled, 4))])
 
 
 def column_record(real: np.dtype) -> np.dtype:
@@ -150,28 +151,27 @@ def _composite(w: _Writer, x: list[Vector]) -> list[Vector]:
     return out
 
 
-def butterflies(module: ir.Module, name: str, size: int, width: int, radix: int, twiddled: int) -> None:
+def butterflies(
+    module: ir.Module, name: str, size: int, width: int, radix: int, twiddled: int, prefetches: int
+) -> None:
     """One stage, on a strip of columns: for each entry of the table, a transform of `radix` rows, and its twiddles.
 
-    The integers are the table's bytes, the strip's bytes in a row of the source and in one of the target, and how far
-    ahead of the source to prefetch.
+    The integers are the table's bytes, and the strip's bytes in a row of the source and in one of the target.
     """
     w = _Writer(module, name, size, width)
-    source, target, table, table_bytes, source_bytes, target_bytes, ahead = w.arguments
+    source, target, ahead, table, table_bytes, source_bytes, target_bytes = w.arguments
     record = butterfly_record(radix, bool(twiddled), w.real)
     with w.loop(table_bytes, record.itemsize) as position, w.loop(source_bytes, width) as column:
         entry = w.at(table, position)
         first = w.at(source, w.within(column, source_bytes, width))
-        following = w.at(first, ahead)
-        offsets = [w.offset(entry, 8 * j) for j in range(radix)]
-        for offset in offsets:
-            w.prefetch(w.at(following, offset))
-        values = _transform(w, [w.load(w.at(first, offset)) for offset in offsets])
+        for j in range(radix * prefetches):
+            w.prefetch(w.at(w.at(ahead, column), w.offset(entry, 8 * (2 * radix + j))))
+        values = _transform(w, [w.load(w.at(first, w.offset(entry, 8 * j))) for j in range(radix)])
         first = w.at(target, w.within(column, target_bytes, width))
         for k, value in enumerate(values):
             if twiddled and k:
-                factor = 16 * radix + 4 * size * k
-                value = w.times(value, w.load_pair(entry, factor), w.load_pair(entry, factor + 2 * size))  # noqa: PLW2901
+                factor = 24 * radix + 4 * size * k
+                value = w.times(value, w.load_pair(entry, factor), w.load_pair(entry, factor + 2 * size))
             w.store(value, w.at(first, w.offset(entry, 8 * (radix + k))))
     w.code.ret_void()
 
@@ -182,12 +182,12 @@ def _pieces(w: _Writer, rows: Any, buffer: Any, spectrum: int) -> Iterator[tuple
 
     It gives each row's piece, the buffer's column of vectors for these rows, and the table's entries for the piece.
     """
-    _, _, table, count, length, stride, ahead = w.arguments
+    _, _, ahead, table, count, length, stride = w.arguments
     size, record, reals = w.real.itemsize, column_record(w.real).itemsize, w.piece.count
     with w.loop(count, w.lanes) as row, w.loop(length, reals) as step:
         first, column = w.at(rows, w.code.mul(w.within(row, count, w.lanes), stride)), w.within(step, length, reals)
         for line in range(0, w.lanes * PIECE_BYTES, _CACHE_LINE):
-            w.prefetch(w.at(w.at(w.at(first, ahead), step, w.lanes * size), line))
+            w.prefetch(w.at(w.at(w.at(ahead, w.code.mul(row, stride)), step, w.lanes * size), line))
         addresses = [w.at(w.at(first, column, size), stride, i) for i in range(w.lanes)]
         entries = w.at(table, column, record >> spectrum)
         yield addresses, w.at(buffer, row, size), [w.at(entries, i, record) for i in range(reals >> spectrum)]
@@ -201,7 +201,7 @@ def gather_rows(module: ir.Module, name: str, size: int, width: int, spectrum: i
 
         Z_±k = (Re A_k + i Re B_k) ± i (Im A_k + i Im B_k)
 
-    The integers are the number of rows, the reals in each, their stride, and how far ahead of them to prefetch.
+    The integers are the number of rows, the reals in each, and their stride.
     """
     w = _Writer(module, name, size, width)
     with _pieces(w, w.arguments[0], w.arguments[1], spectrum) as (rows, buffer, entries):

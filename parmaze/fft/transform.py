@@ -124,6 +124,12 @@ class Transform:
             self.run(plans[0].backward, stages[0], out)
         self.count(single=out.itemsize == 4)
 
+    def backward_from(self, field: ReciprocalField, spare: ReciprocalField, out: RealField) -> None:
+        """`backward`, leaving `field` as it is. `spare` has the precision of `out`, and may be overwritten."""
+        if self._in_window is None or field.dtype != spare.dtype:
+            spare[...], field = field, spare
+        self.backward(field, out)
+
     def _through_window(
         self, stage: StageInWindow, first: SerialPlan, second: SerialPlan, source: Array, target: Array
     ) -> None:

@@ -25,6 +25,8 @@ from parmaze.numerics.machine_code import PIECE_BYTES, address_of, vector_bytes
 _STRIP_BYTES, _PLANES_BYTES = 16 * 1024, 128 * 1024
 # A row of a strip is at least this long, since main memory is slow to deliver shorter pieces.
 _LEAST_ROW_BYTES = 512
+# An array of at most this size is found in a cache, so prefetching it would only take time.
+_CACHED_BYTES = 2**22
 _SOURCE, _TARGET, _BUFFER = range(3)
 Place = tuple[int, int]
 """One of those three arrays, and an offset in it."""
@@ -66,7 +68,7 @@ class VectorPlan:
         self._real, self._shape, self._width = spectrum.real.dtype, spectrum.shape, vector_bytes()
         self._calls: list[tuple[int, ...]] = []
         self._tables: dict[Any, Any] = {}
-        self._buffer_bytes = 0
+        self._buffer_bytes, self._large = 0, spectrum.nbytes > _CACHED_BYTES
         if 2 in axes:
             self._add_real_transform(real.shape[2], axes)
         else:
@@ -90,16 +92,18 @@ class VectorPlan:
             if self._forward:
                 self._add_rows(length, first * rows, count * rows)
             if 1 in axes:
-                self._add_columns(1, spectrum, spectrum, range(first, first + count))
+                self._add_columns(
+                    1, spectrum, spectrum, range(first, first + count), rows * length * self._real.itemsize
+                )
             if not self._forward:
                 self._add_rows(length, first * rows, count * rows)
         if 0 in axes and self._forward:
             self._add_columns(0, spectrum, spectrum, range(1))
 
     def _add(self, write: Callable[..., None], kind: tuple[int, ...], *arguments: Any) -> None:
-        source, target, table, *integers = arguments
+        source, target, ahead, table, *integers = arguments
         address = address_of(write, self._real.itemsize, self._width, *kind)
-        self._calls.append((address, *source, *target, table.ctypes.data, *integers))
+        self._calls.append((address, *source, *target, *ahead, table.ctypes.data, *integers))
 
     def _buffer_row(self, length: int, strip: int) -> int:
         """The bytes of a row of the buffer, for `length` rows of up to `strip` bytes."""
@@ -126,6 +130,7 @@ class VectorPlan:
                     "source": sources[inputs] if stride and stage == 0 else places,
                     "target": targets[outputs] if stride and stage == len(radices) - 1 else places,
                 }
+                columns["ahead"] = columns["target" if stage else "source"]
                 if twiddles is not None:
                     columns["w"] = np.stack([twiddles.real, twiddles.real, -twiddles.imag, twiddles.imag], axis=-1)
                 for name, values in columns.items():
@@ -133,11 +138,11 @@ class VectorPlan:
                 self._tables[key].append(table)
         return self._tables[key]
 
-    def _add_stage(self, table: Array, source: Place, target: Place, *integers: int) -> None:
-        kind = table["source"].shape[1], int(table["w"].size > 0)
-        self._add(codelets.butterflies, kind, source, target, table, table.nbytes, *integers)
+    def _add_stage(self, table: Array, source: Place, target: Place, ahead: Place, *integers: int) -> None:
+        kind = table["source"].shape[1], int(table["w"].size > 0), int(ahead[0] != _BUFFER and self._large)
+        self._add(codelets.butterflies, kind, source, target, ahead, table, table.nbytes, *integers)
 
-    def _add_columns(self, axis: int, source: int, target: int, blocks: range) -> None:
+    def _add_columns(self, axis: int, source: int, target: int, blocks: range, real_plane: int = 0) -> None:
         """Along a complex axis, in these blocks of the axes before it."""
         length, stride = self._shape[axis], 2 * self._real.itemsize * math.prod(self._shape[axis + 1 :])
         most = max(_STRIP_BYTES // length, _LEAST_ROW_BYTES) // self._width * self._width
@@ -149,8 +154,11 @@ class VectorPlan:
                 for stage, table in enumerate(tables):
                     first, last = stage == 0, stage == len(tables) - 1
                     places = (source, offset) if first else (_BUFFER, 0), (target, offset) if last else (_BUFFER, 0)
-                    ahead = (size if axis == 0 else length * stride) * first
-                    self._add_stage(table, *places, size if first else padded, size if last else padded, ahead)
+                    ahead = (source if first else target, offset + (length * stride if axis else size))
+                    if last and axis and real_plane:
+                        ahead = (_SOURCE if self._forward else _TARGET), (block + self._forward) * real_plane + start
+                    ahead = ahead if first or last else (_BUFFER, 0)
+                    self._add_stage(table, *places, ahead, size if first else padded, size if last else padded)
 
     def _row_tables(self, length: int, row: int) -> tuple[Array, Array]:
         """The tables for the real rows and for their half spectra."""
@@ -173,13 +181,13 @@ class VectorPlan:
         (kind_in, table_in, reals_in), (kind_out, table_out, reals_out) = sides if self._forward else sides[::-1]
         for start, rows in strips:
             padded, stride = size * (rows + -rows % lanes), size * reals_in
-            places = (_SOURCE, (first + start) * stride), (_BUFFER, 0)
-            self._add(codelets.gather_rows, (kind_in,), *places, table_in, rows, reals_in, stride, rows * stride)
+            places = (_SOURCE, (first + start) * stride), (_BUFFER, 0), (_SOURCE, (first + start + rows) * stride)
+            self._add(codelets.gather_rows, (kind_in,), *places, table_in, rows, reals_in, stride)
             for table in self._stage_tables(length, row, 0):
-                self._add_stage(table, (_BUFFER, 0), (_BUFFER, 0), padded, padded, 0)
+                self._add_stage(table, (_BUFFER, 0), (_BUFFER, 0), (_BUFFER, 0), padded, padded)
             stride = size * reals_out
-            places = (_BUFFER, 0), (_TARGET, (first + start) * stride)
-            self._add(codelets.scatter_rows, (kind_out,), *places, table_out, rows, reals_out, stride, rows * stride)
+            places = (_BUFFER, 0), (_TARGET, (first + start) * stride), (_TARGET, (first + start + rows) * stride)
+            self._add(codelets.scatter_rows, (kind_out,), *places, table_out, rows, reals_out, stride)
 
 
 @intrinsic
@@ -188,7 +196,7 @@ def _call(_: Any, arguments: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
         address, *values = (builder.extract_value(given[0], index) for index in range(8))
-        values[:3] = (builder.inttoptr(value, codelets.SIGNATURE.args[0]) for value in values[:3])
+        values[:4] = (builder.inttoptr(value, codelets.SIGNATURE.args[0]) for value in values[:4])
         builder.call(builder.inttoptr(address, codelets.SIGNATURE.as_pointer()), values)
 
     return types.none(types.UniTuple(types.int64, 8)), emit
@@ -199,4 +207,4 @@ def _run(program: Array, source: Array, target: Array, buffer: Array) -> None:
     arrays = np.int64(source.ctypes.data), np.int64(target.ctypes.data), np.int64(buffer.ctypes.data)
     for n in range(len(program)):
         c = program[n]
-        _call((c[0], arrays[c[1]] + c[2], arrays[c[3]] + c[4], c[5], c[6], c[7], c[8], c[9]))
+        _call((c[0], arrays[c[1]] + c[2], arrays[c[3]] + c[4], arrays[c[5]] + c[6], c[7], c[8], c[9], c[10]))

@@ -54,6 +54,7 @@ class Grid:
         self.transform = kind(comm, shape, self.mesh, transpose, planning)
         close_when_orphaned(comm, self, self.transform.close)
         self.forward, self.backward = self.transform.forward, self.transform.backward
+        self.backward_from = self.transform.backward_from
         self.transform_each, self.workspace = self.transform.each, self.transform.workspace
         real, reciprocal = self.transform.real_pencil, self.transform.reciprocal_pencil
         self.real_shape, self.real_block = real.subshape, _block(real.substart, real.subshape)
@@ -110,9 +111,7 @@ class Grid:
         precision = field.real.dtype.type
         out = self.new_real(precision) if out is None else out
         with self.workspace as work:
-            overwritten = work.reciprocal(precision)
-            overwritten[...] = field
-            self.backward(overwritten, out)
+            self.backward_from(field, work.reciprocal(precision), out)
         return out
 
     def to_reciprocal(self, field: RealField, out: ReciprocalField | None = None) -> ReciprocalField:

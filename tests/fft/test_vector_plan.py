@@ -85,7 +85,7 @@ def test_the_codelets_compile_for_arm(size):
     except RuntimeError:
         pytest.skip("this build of llvmlite has only its own processor's target")
     for write, *kind in (
-        (codelets.butterflies, max(RADICES), 1),
+        (codelets.butterflies, max(RADICES), 1, 1),
         (codelets.gather_rows, 1),
         (codelets.scatter_rows, 1),
     ):
