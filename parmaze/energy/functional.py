@@ -133,6 +133,7 @@ class Functional:
             evaluator.follow_cell(self.variable.mean_density)
 
     def follow_ions(self) -> None:
+        self.long_waves.follow_ions()
         if self.core is not None:
             self.ions.core_density(self.core)
             if self.vacuum:  # Its ringing would turn the total negative where there is no valence density.

@@ -50,45 +50,53 @@ class LongWaves(TermEvaluator):
         chosen = (q > 0) & (q < longest)
         self._places = np.ravel_multi_index(places, grid.reciprocal_shape)[chosen]
         self._miller, self._copies, q = miller[chosen], grid.multiplicity[places[2][chosen]], q[chosen]
-        self._plane_shape = 2 * reach[:2].astype(int) + 1
+        # The waves of the plane that holds −G too, and the places of G and −G in a small array for that plane.
+        self._paired, self._plane_shape = np.flatnonzero(self._miller[:, 2] == 0), 2 * reach[:2].astype(int) + 1
+        self._in_plane, self._opposite = (tuple(sign * self._miller[self._paired, :2].T) for sign in (1, -1))
         self.any = soft < math.inf and grid.comm.sum(len(q))[0] > 0
         """Whether any rank has a wave."""
         self.offset = np.zeros(len(q), complex)
-        self._miss, self._change, self._error = self.offset, self.offset, DeferredSum(np.zeros(1))
+        self._error = DeferredSum(np.zeros(1))
         if self.any:
             coulomb, total = 4 * math.pi / q**2, uniform_hessian(q)
             self._soft, self._rest = soft, total - coulomb
             potentials = (species.pseudopotential for species in self._species)
             self._responses = [-coulomb * (v.kernel(q) / total + v.valence) for v in potentials]
             self.follow_cell(0.0)
+            self.follow_ions()
 
     def follow_cell(self, mean_density: float) -> None:
         if self.any:
             self._vectors = self._miller @ self.grid.reciprocal_cell
             self._coulomb = 4 * math.pi / np.sum(self._vectors**2, axis=1)
             self._excess = self._coulomb - self._soft
+            self._charges = [
+                (species.pseudopotential.valence + response / self._coulomb) / self.grid.volume
+                for species, response in zip(self._species, self._responses, strict=True)
+            ]
+
+    def follow_ions(self) -> None:
+        if self.any:
+            parts = zip(self._charges, self._species, strict=True)
+            self._of_uniform_gas = sum(charge * self._of(species.structure_factor) for charge, species in parts)
 
     def _of(self, field: ReciprocalField) -> Array:
         return field.take(self._places)
 
     def _target(self) -> Array:
-        target = self.offset / self._coulomb
-        for species, response in zip(self._species, self._responses, strict=True):
-            charge = species.pseudopotential.valence + response / self._coulomb
-            target += charge / self.grid.volume * self._of(species.structure_factor)
-        return target
+        return self._of_uniform_gas + self.offset / self._coulomb
 
-    def _energy(self, miss: Array) -> float:
-        return -float((self._copies * self._excess) @ (miss.real**2 + miss.imag**2)) / 2
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(np.vdot(a, self._copies * b).real)
 
     def evaluate(self, at: Accumulator, curvatures: Curvatures) -> float:
         if not self.any:
             return 0.0
-        self._miss = self._of(at.fields[DENSITY]) - self._target()
-        self._change = np.zeros_like(self._miss)
-        at.add_waves(DENSITY, self._places, -self._excess * self._miss)
-        self._error = self.grid.comm.sum_later(np.array([self._copies @ abs(self._rest * self._miss) ** 2]))
-        return self._energy(self._miss)
+        self._miss = self._after_step = self._of(at.fields[DENSITY]) - self._target()
+        potential, error = -self._excess * self._miss, self._rest * self._miss
+        at.add_waves(DENSITY, self._places, potential)
+        self._error = self.grid.comm.sum_later(np.array([self._dot(error, error)]))
+        return self._dot(potential, self._miss) / 2
 
     @property
     def error(self) -> float:
@@ -103,7 +111,7 @@ class LongWaves(TermEvaluator):
     def follow(self, length: float) -> None:
         """Note that a step has gained this multiple of the direction of the last Hessian product."""
         if self.any:
-            self._change += length * self._last_change
+            self._after_step = self._after_step + length * self._last_change
 
     def retarget(
         self, step: ReciprocalField, relaxation: tuple[float, ReciprocalField] | None, slope: float
@@ -113,16 +121,15 @@ class LongWaves(TermEvaluator):
         `relaxation` is the part of the step that no Hessian product has seen, and `slope` is dn/dx. Returns by how
         much the move raises the energy per volume, before the step and after it.
         """
-        miss = self._miss + self._change
+        miss = self._after_step
         if relaxation is not None:
-            miss += relaxation[0] * slope * self._of(relaxation[1])
+            miss = miss + relaxation[0] * slope * self._of(relaxation[1])
         move = miss * (self._rest + self._soft) / (self._rest + self._coulomb)
         self.offset = self.offset + self._coulomb * move
         self._added = move - miss
         step.reshape(-1)[self._places] += self._added / slope
-        before = self._energy(self._miss - move) - self._energy(self._miss)
-        after = (self._copies * self._excess) @ (miss.conj() * move).real / 2
-        return self.grid.comm.sum_later(np.array([before, after]))
+        push = self._excess * move
+        return self.grid.comm.sum_later(np.array([self._dot(push, self._miss - move / 2), self._dot(push, miss) / 2]))
 
     def add_to_density(self, density: ReciprocalField) -> None:
         """Give the density the change that `retarget` has added to the step."""
@@ -132,11 +139,10 @@ class LongWaves(TermEvaluator):
     def symmetrise(self) -> None:
         """Restore offset(−G) = offset(G)*, for the reason that `grid/hermitian.py` gives. Collective."""
         if self.any:
-            both = self._miller[:, 2] == 0
-            plane, (i, j) = np.zeros(self._plane_shape, complex), self._miller[both, :2].T
-            plane[i, j] = self.offset[both]
+            plane = np.zeros(self._plane_shape, complex)
+            plane[self._in_plane] = self.offset[self._paired]
             self.grid.comm.sum_in_place(plane.view(float))
-            self.offset[both] = (plane[i, j] + plane[-i, -j].conj()) / 2
+            self.offset[self._paired] = (plane[self._in_plane] + plane[self._opposite].conj()) / 2
 
     def match(self, density: ReciprocalField) -> None:
         """Make this density the target, so that the energy and its gradient there are the true ones."""
@@ -161,11 +167,14 @@ class LongWaves(TermEvaluator):
         if not self.any:
             return np.zeros((3, 3))
         by_kernel = self._copies * abs(self._miss * self._coulomb) ** 2 / (4 * math.pi)
-        by_target = (self._copies * self._excess) @ (self._miss.conj() * self._target()).real
+        by_target = self._dot(self._excess * self._miss, self._target())
         return -self.grid.volume * ((self._vectors.T * by_kernel) @ self._vectors + by_target * np.eye(3))
 
     def energies(self, at: Accumulator) -> dict[str, float]:
-        return {HARTREE.name: self._energy(self._of(at.fields[DENSITY]) - self._target())} if self.any else {}
+        if not self.any:
+            return {}
+        miss = self._of(at.fields[DENSITY]) - self._target()
+        return {HARTREE.name: -self._dot(self._excess * miss, miss) / 2}
 
     def _numbers(self) -> Array:
         """Each wave's place in the whole grid."""

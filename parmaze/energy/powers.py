@@ -12,6 +12,7 @@ from parmaze.numerics.jit import compiled
 from parmaze.numerics.local_table import chain_rule, in_precision, raise_to, tabulate
 
 _TINY = 1e-30
+_NO_TABLE = {precision: np.zeros((1, 6), precision) for precision in (np.float32, np.float64)}
 
 
 @lru_cache(maxsize=64)
@@ -39,7 +40,7 @@ class TransformedPower:
 
     def _table(self, x: RealField) -> Array:
         known = self._exponent in (2, 0.5)
-        return np.zeros((1, 6), x.dtype) if known else power_table(self.power, self._root, x.dtype.type)
+        return _NO_TABLE[x.dtype.type] if known else power_table(self.power, self._root, x.dtype.type)
 
     def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> RealField:
         """out = scale·f."""

@@ -11,7 +11,7 @@ from mpi4py_fft.pencil import Pencil
 
 from parmaze.fft.serial import plan_pair
 from parmaze.fft.transform import Transform
-from parmaze.fft.workspace import view_as
+from parmaze.fft.workspace import complex_type, view_as
 from parmaze.numerics.arrays import Array, ReciprocalField
 from parmaze.numerics.jit import compiled
 
@@ -19,7 +19,9 @@ from parmaze.numerics.jit import compiled
 class OversampledTransform:
     """That FFT, and the finer mesh itself, which lies in the work arrays."""
 
-    def __init__(self, transform: Transform, sizes: tuple[int, int], filters: tuple[Array, Array]) -> None:
+    def __init__(
+        self, transform: Transform, sizes: tuple[int, int], filters: tuple[Array, Array], precision: type
+    ) -> None:
         """`filters` multiply the coefficients along each of the two axes, in the whole grid's order. Collective."""
         self._transform, reciprocal = transform, transform.reciprocal_pencil
         after = Pencil(reciprocal.subcomm, (sizes[0], *reciprocal.shape[1:]), 0)
@@ -28,12 +30,14 @@ class OversampledTransform:
         shape = (before.subshape[0], sizes[1], before.subshape[2])
         # One piece of memory serves in turn, and is the solvers' between calls, so that it is in the cache.
         memory = transform.workspace.past_first_slot(16 * max(math.prod(shape), math.prod(after.subshape)))
-        self.mesh = view_as(memory, shape, np.complex128)
+        self.mesh = view_as(memory, shape, kind := complex_type(precision))
         """This rank's planes of the finer mesh, by its wave numbers along the third axis."""
-        self._columns = view_as(memory, after.subshape, np.complex128)
+        self._columns = view_as(memory, after.subshape, kind)
         self._transpose = transform.new_transpose(before, after) if after.subcomm[1].size > 1 else None
-        self._rows = self._columns if self._transpose is None else self._transpose.arrays[np.complex128]
-        self._x, self._y = (_Resampling(size, factors) for size, factors in zip(sizes, filters, strict=True))
+        self._rows = self._columns if self._transpose is None else self._transpose.arrays[kind]
+        self._x, self._y = (
+            _Resampling(size, factors.astype(precision)) for size, factors in zip(sizes, filters, strict=True)
+        )
         self._along_x = plan_pair(self._columns, self._columns, (0,), transform.planning)
         self._along_y = plan_pair(self.mesh, self.mesh, (1,), transform.planning)
 
@@ -47,7 +51,7 @@ class OversampledTransform:
             transform.run_transpose(self._transpose, self._transpose.forward, self._columns)
         transform.run(self._along_x[0], self._columns, self._columns)
         _pick(_planes(self._columns), *self._x.coarse, _planes(out))
-        transform.count(single=False)
+        transform.count(single=out.itemsize == 8)
 
     def backward(self, field: ReciprocalField) -> None:
         """The adjoint of `forward`, into `mesh`."""
@@ -59,7 +63,7 @@ class OversampledTransform:
             transform.run_transpose(self._transpose, self._transpose.backward, self._columns)
         _pick(self._rows, *self._y.fine, self.mesh)
         transform.run(self._along_y[1], self.mesh, self.mesh)
-        transform.count(single=False)
+        transform.count(single=field.itemsize == 8)
 
 
 class _Resampling:
@@ -73,7 +77,7 @@ class _Resampling:
         n = len(factors)
         places = np.where(2 * np.arange(n) <= n, np.arange(n), np.arange(n) + size - n)
         self.coarse = places, factors
-        self.fine = np.zeros(size, np.int64), np.zeros(size)
+        self.fine = np.zeros(size, np.int64), np.zeros(size, factors.dtype)
         self.fine[0][places], self.fine[1][places] = np.arange(n), factors
 
 
@@ -84,7 +88,7 @@ def _planes(field: Array) -> Array:
 @compiled
 def _pick(source: Array, places: Array, factors: Array, out: Array) -> None:
     """out[:, j] = factors[j]·source[:, places[j]]. The two may start at one address."""
-    x, y = source.view(np.float64), out.view(np.float64)
+    x, y = source.view(factors.dtype), out.view(factors.dtype)
     blocks, rows, length = y.shape
     grows = rows > x.shape[1]
     for n in range(blocks):
@@ -92,4 +96,4 @@ def _pick(source: Array, places: Array, factors: Array, out: Array) -> None:
             i, j = (blocks - 1 - n, rows - 1 - m) if grows else (n, m)
             block, row, place, factor = np.uint64(i), np.uint64(j), np.uint64(places[j]), factors[j]
             for k in range(length):
-                y[block, row, k] = factor * x[block, place, k] if factor else 0.0
+                y[block, row, k] = factor * x[block, place, k] if factor else factor

@@ -14,7 +14,7 @@ from parmaze.cache import cache_folder
 # A plan that was timed while another process held the core can be twice as slow, and is not kept.
 _LEAST_CORE_TIME = 0.9
 # Planning as quick as this measured nothing new.
-_QUICK_SECONDS = 0.04
+_QUICK_SECONDS = 0.01
 
 
 def processor_name() -> str:

@@ -3,7 +3,7 @@
 Each atom is spread, with its phases along the third axis, on a mesh that is a third finer than the grid. The window is
 exp(β√(1 − t²)), as in FINUFFT (Barnett, Magland and af Klinteberg, SIAM J. Sci. Comput. 41, C479 (2019)), and its
 transform is divided out. The aliases stay beyond the grid, unlike those of `particle_mesh.py`, so S is right to 10⁻⁹√N
-even at the grid's edge.
+even at the grid's edge. In single precision the window is half as wide, and S is right to 10⁻⁴√N.
 """
 
 import math
@@ -16,48 +16,50 @@ from parmaze.grid.grid import Grid
 from parmaze.numerics.arrays import Array, ReciprocalField, Shape
 from parmaze.numerics.jit import compiled, inlined
 
-# The window's points along an axis. `_gather` takes four planes at a time.
-_WIDTH = 16
+# The window's points along an axis, in each precision. `_gather` takes four planes at a time.
+_WIDTHS = {np.float64: 16, np.float32: 8}
 
 Stencils = tuple[Array, Array, Array, Array]
 """What `_windows` and `_phases` return."""
 
 
 def mesh_sizes(shape: Shape) -> tuple[int, int]:
-    x, y = (fast_size(max(math.ceil(4 * n / 3), _WIDTH)) for n in shape[:2])
+    x, y = (fast_size(max(math.ceil(4 * n / 3), *_WIDTHS.values())) for n in shape[:2])
     return x, y
 
 
-def _sharpness(n: int, size: int) -> float:
+def _sharpness(n: int, size: int, width: int) -> float:
     """The β whose window's transform dies out just before the first alias."""
-    return 0.98 * math.pi * _WIDTH * (1 - (n - 1) // 2 / size)
+    return 0.98 * math.pi * width * (1 - (n - 1) // 2 / size)
 
 
-def _unspreading(n: int, size: int) -> Array:
+def _unspreading(n: int, size: int, width: int) -> Array:
     """One over the window's transform, and zero at Nyquist's wave number."""
     index = np.minimum(np.arange(n), n - np.arange(n))
     angles, weights = np.polynomial.legendre.leggauss(64)
     t, root = np.sin(np.pi / 2 * angles), np.cos(np.pi / 2 * angles)
-    integrand = np.exp(_sharpness(n, size) * (root - 1)) * np.cos(np.pi * _WIDTH / size * np.outer(index, t))
-    return (2 * index != n) / (np.pi * _WIDTH / 4 * integrand @ (root * weights))
+    integrand = np.exp(_sharpness(n, size, width) * (root - 1)) * np.cos(np.pi * width / size * np.outer(index, t))
+    return (2 * index != n) / (np.pi * width / 4 * integrand @ (root * weights))
 
 
 class NufftSum:
     """The structure factor by that NUFFT. It has the methods of `ExactSum`."""
 
-    precision: type = np.float64
-
     def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+        self._grid, self.precision, self._width = grid, grid.precision, _WIDTHS[grid.precision]
         sizes = mesh_sizes(grid.shape)
-        axes = list(zip(grid.shape[:2], sizes, strict=True))
-        self._transform = OversampledTransform(grid.transform, sizes, (_unspreading(*axes[0]), _unspreading(*axes[1])))
+        axes = [(n, size, self._width) for n, size in zip(grid.shape, sizes, strict=False)]
+        self._transform = OversampledTransform(
+            grid.transform, sizes, (_unspreading(*axes[0]), _unspreading(*axes[1])), self.precision
+        )
         self._sizes, self._sharpness = np.array(sizes), np.array([_sharpness(*axis) for axis in axes])
-        self._live, self._mesh = 1.0 - grid.nyquist[2], self._transform.mesh.view(np.float64)
+        self._live, self._mesh = 1.0 - grid.nyquist[2], self._transform.mesh.view(self.precision)
 
     def locate(self, fractions: Array) -> Stencils:
-        order, corners, windows = _windows(fractions, self._sizes, self._sharpness, self._transform.first_plane)
-        return order, corners, windows, _phases(fractions, self._grid.indices[2][0], self._live)
+        windows: Array = np.empty((len(fractions), 2, 2, self._width), self.precision)
+        order, corners = _windows(fractions, self._sizes, self._sharpness, self._transform.first_plane, windows)
+        phases = _phases(fractions, self._grid.indices[2][0], self._live).astype(self.precision, copy=False)
+        return order, corners, windows, phases
 
     def structure_factor(self, stencils: Stencils, out: ReciprocalField) -> None:
         self._grid.comm.clock.counts["atoms_spread"] += _spread(*stencils, self._sizes[0], self._mesh)
@@ -84,25 +86,26 @@ def _by_plane(planes: Array, size: int) -> Array:
 
 
 @compiled
-def _windows(fractions: Array, sizes: Array, sharpness: Array, origin: int) -> tuple[Array, Array, Array]:
-    """The atoms by plane, each one's first point from the block's corner, and windows[atom, axis, d/ds, point].
+def _windows(fractions: Array, sizes: Array, sharpness: Array, origin: int, windows: Array) -> tuple[Array, Array]:
+    """The atoms by plane, in which order they find the mesh in the cache, and each one's first point from the block's
+    corner.
 
-    Taken in that order, they find the mesh in the cache.
+    It fills in windows[atom, axis, d/ds, point].
     """
-    corners, windows = np.empty((len(fractions), 2), np.int64), np.empty((len(fractions), 2, 2, _WIDTH))
+    corners, width = np.empty((len(fractions), 2), np.int64), windows.shape[3]
     for atom in range(len(fractions)):
         for axis in range(2):
             centre, beta = fractions[atom, axis] * sizes[axis], sharpness[axis]
-            first = math.floor(centre) + 1 - _WIDTH // 2
+            first = math.floor(centre) + 1 - width // 2
             corners[atom, axis] = (first - (0 if axis else origin)) % sizes[axis]
-            for j in range(_WIDTH):
-                t = (first + j - centre) * (2 / _WIDTH)
+            for j in range(width):
+                t = (first + j - centre) * (2 / width)
                 root = math.sqrt(max(1 - t * t, 0.0))
                 value = math.exp(beta * (root - 1))
                 windows[atom, axis, 0, j] = value
                 # At the window's ends the slope diverges, where its value is lost in round-off.
-                windows[atom, axis, 1, j] = value * beta * t / max(root, 0.05) * sizes[axis] * (2 / _WIDTH)
-    return _by_plane(corners[:, 0], sizes[0]), corners, windows
+                windows[atom, axis, 1, j] = value * beta * t / max(root, 0.05) * sizes[axis] * (2 / width)
+    return _by_plane(corners[:, 0], sizes[0]), corners
 
 
 @compiled
@@ -119,33 +122,33 @@ def _phases(fractions: Array, first: int, factors: Array) -> Array:
 
 
 @inlined
-def _plane(first: int, i: int, size: int, planes: int) -> tuple[int, float]:
+def _plane(first: int, i: int, size: int, planes: int) -> tuple[int, np.float32]:
     """The window's i-th plane in this block and 1, or any plane and 0 if another rank has it."""
     plane = (first + i) % size
-    return (plane, 1.0) if plane < planes else (i % planes, 0.0)
+    return (plane, np.float32(1)) if plane < planes else (i % planes, np.float32(0))
 
 
 @compiled
 def _spread(order: Array, corners: Array, windows: Array, phases: Array, size: int, mesh: Array) -> int:
     """mesh = Σ_atoms window_x window_y phases_z, on this rank's planes. Returns how many atoms touch them."""
-    planes, rows, length = mesh.shape
-    flat, patch = mesh.reshape(planes, rows * length), np.empty(_WIDTH * length)
+    (planes, rows, length), width = mesh.shape, windows.shape[3]
+    flat, patch = mesh.reshape(planes, rows * length), np.empty(width * length, mesh.dtype)
     touching = cleared = 0
     for atom in order:
         first, row = corners[atom, 0], corners[atom, 1]
-        if first >= planes and first + _WIDTH <= size:
+        if first >= planes and first + width <= size:
             continue
         touching += 1
         # A plane is cleared just before its first use, and so is fetched only once.
-        reach = min(first + _WIDTH, planes)
+        reach = min(first + width, planes)
         flat[cleared:reach], cleared = 0.0, reach
-        for j in range(_WIDTH):
+        for j in range(width):
             weight, start = windows[atom, 1, 0, j], np.uint64(j * length)
             for k in range(length):
                 patch[start + np.uint64(k)] = weight * phases[atom, k]
         # A plane's rows are contiguous, up to the cell's face.
-        near, start = np.uint64(min(_WIDTH, rows - row) * length), np.uint64(row * length)
-        for i in range(_WIDTH):
+        near, start = np.uint64(min(width, rows - row) * length), np.uint64(row * length)
+        for i in range(width):
             plane, weight = np.uint64((first + i) % size), windows[atom, 0, 0, i]
             if plane < planes:
                 for c in range(near):
@@ -161,17 +164,21 @@ def _gather(
     order: Array, corners: Array, windows: Array, phases: Array, kz: Array, multiplicity: Array, size: int, mesh: Array
 ) -> Array:
     """The adjoint of `_spread`, differentiated: each atom's gradient in its fractional coordinates."""
-    planes, rows, length = mesh.shape
+    (planes, rows, length), width = mesh.shape, windows.shape[3]
     flat = mesh.reshape(planes, rows * length)
-    values, slopes, sums = np.empty(_WIDTH * length), np.empty(_WIDTH * length), np.empty((3, length))
+    values, slopes, sums = (
+        np.empty(width * length, mesh.dtype),
+        np.empty(width * length, mesh.dtype),
+        np.empty((3, length), mesh.dtype),
+    )
     gradients = np.zeros((len(corners), 3))
     for atom in order:
         first, row = corners[atom, 0], corners[atom, 1]
-        if first >= planes and first + _WIDTH <= size:
+        if first >= planes and first + width <= size:
             continue
         values[:], slopes[:] = 0.0, 0.0
-        near = min(_WIDTH, rows - row) * length
-        for i in range(0, _WIDTH, 4):
+        near = min(width, rows - row) * length
+        for i in range(0, width, 4):
             (p0, m0), (p1, m1) = _plane(first, i, size, planes), _plane(first, i + 1, size, planes)
             (p2, m2), (p3, m3) = _plane(first, i + 2, size, planes), _plane(first, i + 3, size, planes)
             if m0 + m1 + m2 + m3 == 0:
@@ -186,7 +193,7 @@ def _gather(
                     values[there] += w0 * a0 + w1 * a1 + w2 * a2 + w3 * a3
                     slopes[there] += d0 * a0 + d1 * a1 + d2 * a2 + d3 * a3
         sums[:] = 0.0  # Over the rows too: with x's slopes, with y's, and with neither.
-        for j in range(0, _WIDTH, 4):
+        for j in range(0, width, 4):
             w = windows[atom, 1]
             w0, w1, w2, w3 = w[0, j], w[0, j + 1], w[0, j + 2], w[0, j + 3]
             d0, d1, d2, d3 = w[1, j], w[1, j + 1], w[1, j + 2], w[1, j + 3]

@@ -32,6 +32,8 @@ _SMOOTHING = 1e-4
 _FRAME_ATOMS, _REMEMBERED_ATOMS = 2000, 400
 # A new fit is taken if it leaves less than this fraction of the misfit.
 _BETTER_FIT = 0.9
+# From four neighbouring coefficients of a uniform cubic B-spline to the powers of its piece.
+_B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
 class ForceData(NamedTuple):
@@ -98,7 +100,7 @@ class PairForce:
             self._pairs, self._charges, coefficients.reshape(-1, _COEFFICIENTS), strict=True
         ):
             table[a, b, :-3] = table[b, a, :-3] = charge * row
-        return table
+        return table[..., np.arange(_COEFFICIENTS)[:, None] + np.arange(4)] @ _B_SPLINE
 
     def _place(self, positions: Array, cell: Array) -> Bins:
         if changed := not np.array_equal(cell, self._cell):

@@ -13,9 +13,6 @@ from parmaze.ions.neighbours import Bins, Pairs, new_pairs, next_pairs
 from parmaze.numerics.arrays import Array
 from parmaze.numerics.jit import compiled, without_heap
 
-# From four neighbouring coefficients of a uniform cubic B-spline to the powers of its piece.
-_B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-
 
 @without_heap
 def _push(pairs: Pairs, count: int, pushes: Array, forces: Array) -> None:
@@ -44,7 +41,7 @@ def _add_unsorted(bins: Bins, by_slot: Array, forces: Array) -> None:
 
 @cache
 def _erf_series(reach: float) -> Array:
-    """erf(x)/x for x up to `reach`, as a polynomial in u = 2x²/reach² − 1, whose slope is as good as erfc(reach) is small."""
+    """erf(x)/x for x up to `reach`, as a polynomial in u = 2x²/reach² − 1. Its error is far below erfc(reach)."""
     erf = np.vectorize(lambda u: math.erf(x := reach * math.sqrt((u + 1) / 2)) / x)
     series = np.polynomial.Chebyshev.interpolate(erf, 64).trim(max(1e-4 * math.erfc(reach), 1e-14))
     return series.convert(kind=np.polynomial.Polynomial).coef
@@ -92,15 +89,13 @@ def _screened_coulomb(
     return energy, counted
 
 
-def spline_forces(bins: Bins, kinds: Array, homes: Array, table: Array) -> Array:
-    """The forces of the pair force s(r)/r², where s is the cubic B-spline `table[kind, other kind]` out to the cutoff."""
-    cubics = np.lib.stride_tricks.sliding_window_view(table, 4, axis=2) @ _B_SPLINE
+def spline_forces(bins: Bins, kinds: Array, homes: Array, cubics: Array) -> Array:
+    """The forces of the pair force s(r)/r², where s has cubics[kind, other kind, interval, power] out to the cutoff."""
     return _spline_forces(bins, kinds[bins.order], homes[bins.order], cubics)
 
 
 @compiled
 def _spline_forces(bins: Bins, kinds: Array, homes: Array, cubics: Array) -> Array:
-    """From cubics[kind, other kind, interval, power]."""
     pairs, by_slot, forces = new_pairs(bins), np.zeros((len(kinds), 3)), np.zeros((len(kinds), 3))
     pushes, intervals = np.empty(len(pairs.x)), np.empty(len(pairs.x), np.uint32)
     slot, per_length, last = np.int64(0), cubics.shape[2] / bins.cutoff, cubics.shape[2] - 1
