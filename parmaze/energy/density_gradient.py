@@ -28,7 +28,7 @@ from parmaze.numerics.jit import compiled
 from parmaze.numerics.semilocal_table import THINNEST
 
 # Points at a time. What is computed for them stays in the core's own cache.
-BATCH = 2048
+BATCH = 4096
 # Within single precision's range.
 _LARGEST = 1e30
 

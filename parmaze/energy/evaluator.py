@@ -80,6 +80,8 @@ class Accumulator:
     """Whether `real_sum` holds anything yet."""
     slopes: dict[Power, RealField] = field(default_factory=dict)
     """When an evaluation is finished, the derivative in x of each transformed power."""
+    shared: dict[Any, Any] = field(default_factory=dict)
+    """What one evaluator's `energies` has made, and another's can use."""
     products: dict[Power, list[tuple[float, Product]]] = field(default_factory=dict)
     """For each power of n, its convolutions. A convolution's energy is its weight times its overlap with that power."""
     sources: dict[Power, ReciprocalField] = field(default_factory=dict)

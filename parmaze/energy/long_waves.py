@@ -28,6 +28,9 @@ from parmaze.ions.ions import Ions
 from parmaze.numerics.arrays import Array, ReciprocalField
 from parmaze.parallel.communicator import DeferredSum
 
+# Where the largest V is less than this many times V_s, hardly an iteration would be saved.
+_WORTHWHILE = 2.0
+
 
 class LongWaves(TermEvaluator):
     """This term, and its target. It has no waves until `choose` is called. Arrays have one entry for each wave of
@@ -53,8 +56,8 @@ class LongWaves(TermEvaluator):
         # The waves of the plane that holds −G too, and the places of G and −G in a small array for that plane.
         self._paired, self._plane_shape = np.flatnonzero(self._miller[:, 2] == 0), 2 * reach[:2].astype(int) + 1
         self._in_plane, self._opposite = (tuple(sign * self._miller[self._paired, :2].T) for sign in (1, -1))
-        self.any = soft < math.inf and grid.comm.sum(len(q))[0] > 0
-        """Whether any rank has a wave."""
+        self.any = soft < math.inf and grid.comm.sum(np.sum(q * q < longest**2 / _WORTHWHILE))[0] > 0
+        """Whether it is in use. It is not if the cell is so small that V hardly exceeds V_s."""
         self.offset = np.zeros(len(q), complex)
         self._error = DeferredSum(np.zeros(1))
         if self.any:

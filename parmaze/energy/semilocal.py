@@ -93,12 +93,11 @@ class SemilocalEvaluator(TermEvaluator):
         energies = {}
         for (core, name), terms in grouped(self.terms, self.representation.has_core, by_name=True).items():
             energies[name], table = 0.0, _table(terms)
-            with self.grid.workspace:
-                for batch in DensityGradient(
-                    at, differentiated_field(self.representation, core), self.representation.root
-                ).batches():
-                    table.evaluate(batch.n, batch.p, self._d)
-                    energies[name] += float(self._d[0, : len(batch.n)].sum()) / self.grid.points
+            if (power := differentiated_field(self.representation, core)) not in at.shared:
+                at.shared[power] = DensityGradient(at, power, self.representation.root)
+            for batch in at.shared[power].batches():
+                table.evaluate(batch.n, batch.p, self._d)
+                energies[name] += float(self._d[0, : len(batch.n)].sum()) / self.grid.points
         return energies
 
     def add_core_potential(self, at: Accumulator, potential: RealField) -> None:

@@ -29,7 +29,8 @@ class Stages(NamedTuple):
     """What multiplies each place after each stage, if anything does."""
 
 
-def stages_of(radices: Sequence[int]) -> Stages:
+@cache
+def stages_of(radices: tuple[int, ...]) -> Stages:
     """The stages of X_k = Σ_j x_j exp(−2πi jk/n), where n is the product of these radices."""
     if len(radices) == 1:
         return Stages(np.arange(radices[0]), np.arange(radices[0]), [None])

@@ -162,7 +162,11 @@ class Grid:
         """`function(|G|)` on this block, in this cell or the present one. It must be smooth, and finite at zero."""
         wave_vectors = self.wave_vectors(slice(None), cell=cell)
         out: Array = np.empty(self.reciprocal_shape, precision)
-        fill(new_table(Profile(function)), wave_vectors, np.array([1.0, 0, 0]), False, out)
+        least, *_, most = np.linalg.eigvalsh(
+            wave_vectors.metric
+        )  # Bounds on |G|² over the sum of the indices' squares.
+        table = new_table(Profile(function), least / 2, most * float(np.square(self.shape).sum()) / 2)
+        fill(table, wave_vectors, np.array([1.0, 0, 0]), False, out)
         return out
 
 

@@ -15,8 +15,8 @@ from parmaze.numerics.jit import compiled, inlined, without_heap
 from parmaze.numerics.lanes import on_stack
 
 # Coefficients at a time.
-_BATCH, _LONG_BATCH = 128, 2048
-_PARTS = 2 * _BATCH
+_BATCH, _LONG_BATCH = 128, 1024
+_PARTS, _LONG_PARTS = 2 * _BATCH, 2 * _LONG_BATCH
 
 
 def tile_copies(multiplicity: Array) -> Array:
@@ -25,7 +25,7 @@ def tile_copies(multiplicity: Array) -> Array:
 
 
 @inlined
-def _parts(field: ReciprocalField) -> Array:
+def parts(field: ReciprocalField) -> Array:
     """Real and imaginary parts in turn."""
     return field.reshape(-1).view(field.real.dtype)
 
@@ -36,10 +36,17 @@ def _batch(field: ReciprocalField, start: int) -> tuple[np.uint64, np.uint64, np
     return np.uint64(2 * start), np.uint64(2 * (start % field.shape[2])), np.uint64(2 * min(_BATCH, field.size - start))
 
 
+@inlined
+def repeat(kernel: Array, start: int, count: int, factors: Array) -> None:
+    """Each of `count` values of a flat radial field twice, once for each part."""
+    for j in range(count):
+        factors[2 * j] = factors[2 * j + 1] = kernel[np.uint64(start + j)]
+
+
 @compiled
 def overlap(a: ReciprocalField, b: ReciprocalField, copies: Array) -> float:
     """Σ_G Re(a* b) over this block."""
-    x, y = _parts(a), _parts(b)
+    x, y = parts(a), parts(b)
     total = 0.0
     for start in range(0, a.size, _BATCH):
         first, place, size = _batch(a, start)
@@ -53,13 +60,12 @@ def overlap(a: ReciprocalField, b: ReciprocalField, copies: Array) -> float:
 @without_heap
 def weighted_overlap(a: ReciprocalField, kernel: RadialField, b: ReciprocalField, copies: Array) -> float:
     """Σ_G K Re(a* b) over this block. It is only as precise as `b`."""
-    x, k, y = _parts(a), kernel.reshape(-1), _parts(b)
+    x, k, y = parts(a), kernel.reshape(-1), parts(b)
     real, factors = y.dtype.type, on_stack(_PARTS, y.dtype)
     total = 0.0
     for start in range(0, a.size, _BATCH):
         first, place, size = _batch(a, start)
-        for j in range(min(_BATCH, a.size - start)):
-            factors[2 * j] = factors[2 * j + 1] = k[np.uint64(start + j)]
+        repeat(k, start, min(_BATCH, a.size - start), factors)
         part = real(0)
         for i in range(size):
             part += copies[place + i] * factors[i] * real(x[first + i]) * y[first + i]
@@ -70,7 +76,7 @@ def weighted_overlap(a: ReciprocalField, kernel: RadialField, b: ReciprocalField
 @compiled
 def combine(out: ReciprocalField, keep: float, weight: float, a: ReciprocalField) -> None:
     """out = keep·out + weight·a. With keep = 0, `out` is not read."""
-    y, x = _parts(out), _parts(a)
+    y, x = parts(out), parts(a)
     old, new = y.dtype.type(keep), x.dtype.type(weight)
     if keep == 0:
         for i in range(y.size):
@@ -112,7 +118,7 @@ def add_two_products(
     """out = keep·out + w_a K_a a + w_b K_b b, in double precision. Returns the overlap of each
     product with `partner`.
     """
-    y, u, v, z, k, m = _parts(out), _parts(a), _parts(b), _parts(partner), a_kernel.reshape(-1), b_kernel.reshape(-1)
+    y, u, v, z, k, m = parts(out), parts(a), parts(b), parts(partner), a_kernel.reshape(-1), b_kernel.reshape(-1)
     a_factors, b_factors = on_stack(_PARTS, np.float64), on_stack(_PARTS, np.float64)
     a_total = b_total = 0.0
     for start in range(0, out.size, _BATCH):
@@ -134,7 +140,7 @@ def subtract_and_overlap(
     a: ReciprocalField, weight: float, b: ReciprocalField, copies: Array
 ) -> tuple[float, float, float]:
     """a −= weight·b. Returns this block's a·a, a·b and b·b."""
-    x, y = _parts(a), _parts(b)
+    x, y = parts(a), parts(b)
     aa = ab = bb = 0.0
     for start in range(0, a.size, _BATCH):
         first, place, size = _batch(a, start)
@@ -160,22 +166,29 @@ def krylov_overlaps(
     w: ReciprocalField,
     s: ReciprocalField,
     x: ReciprocalField,
+    pending: RadialField,
     copies: Array,
 ) -> Array:
-    """This block's q·(p, z, w, r, q, x), r·(z, r, x), p·(s, p) and x·w, in single precision and one pass."""
-    R, Z, P, Q, W, S, X = _parts(r), _parts(z), _parts(p), _parts(q), _parts(w), _parts(s), _parts(x)
-    totals = np.zeros(12)
+    """This block's q·(p, z, w, r, q, x), r·(z, r, x), p·(s, p) and x·w, in single precision and one pass.
+
+    z and w are first multiplied by the kernel `pending`, unless that is empty.
+    """
+    R, Z, P, Q, W, S, X = parts(r), parts(z), parts(p), parts(q), parts(w), parts(s), parts(x)
+    totals, factors, kernel = np.zeros(12), on_stack(_LONG_PARTS, np.float32), pending.reshape(-1)
+    factors[:] = 1
     for start in range(0, r.size, _LONG_BATCH):
         first, place = np.uint64(2 * start), np.uint64(2 * (start % r.shape[2]))
         size = np.uint64(2 * min(_LONG_BATCH, r.size - start))
+        repeat(kernel, start, min(_LONG_BATCH, kernel.size - start), factors)
         qp = qz = qw = qr = qq = qx = rz = rr = rx = ps = pp = xw = np.float32(0)
         for i in range(size):
             at, count = first + i, copies[place + i]
             by_q, by_r, by_p = count * Q[at], count * R[at], count * P[at]
-            qp, qz, qw = qp + by_q * P[at], qz + by_q * Z[at], qw + by_q * W[at]
+            z_i, w_i = factors[i] * Z[at], factors[i] * W[at]
+            qp, qz, qw = qp + by_q * P[at], qz + by_q * z_i, qw + by_q * w_i
             qr, qq, qx = qr + by_q * R[at], qq + by_q * Q[at], qx + by_q * X[at]
-            rz, rr, rx = rz + by_r * Z[at], rr + by_r * R[at], rx + by_r * X[at]
-            ps, pp, xw = ps + by_p * S[at], pp + by_p * P[at], xw + count * X[at] * W[at]
+            rz, rr, rx = rz + by_r * z_i, rr + by_r * R[at], rx + by_r * X[at]
+            ps, pp, xw = ps + by_p * S[at], pp + by_p * P[at], xw + count * X[at] * w_i
         for index, part in enumerate((qp, qz, qw, qr, qq, qx, rz, rr, rx, ps, pp, xw)):
             totals[index] += part
     return totals

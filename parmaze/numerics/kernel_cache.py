@@ -16,6 +16,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from parmaze.version import VERSION
@@ -27,6 +28,7 @@ _HELPER_FILES = (
     "numerics/machine_code.py",
     "numerics/pieces.py",
     "fft/factors.py",
+    "grid/vectors.py",
     "ions/neighbours.py",
 )
 _SHARED_HELPERS = [hashlib.sha256((Path(__file__).parents[1] / name).read_bytes()).digest() for name in _HELPER_FILES]
@@ -77,6 +79,11 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
         self.files = self._cache_file = _KernelFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own would first import its whole compiler, which takes a quarter of a second."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # The kernel is in memory, so the run goes on, and the next run compiles it again.

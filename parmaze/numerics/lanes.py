@@ -136,7 +136,7 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
         return kind(a, b), emit
 
     def implementation(a, b):  # type: ignore[no-untyped-def]  # numba wants the same signature as the lambda's.
-        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None  # noqa: PLW0108
+        return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
 
     for function in operators:
         overload(function)(implementation)

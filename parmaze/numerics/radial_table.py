@@ -66,12 +66,12 @@ def tabulate_profile(profile: Profile) -> RadialTable:
     return _weighted_table(profile) if profile.members else _remembered_table(profile)
 
 
-def new_table(profile: Profile) -> RadialTable:
-    """The table of a profile that is used only once."""
+def new_table(profile: Profile, least: float = 0.0, most: float = math.inf) -> RadialTable:
+    """The table of a profile that is used only once, at zero and from t = `least` to `most`."""
     ends = knots(_FIRST, _COUNT, _SHIFT)
     widths, nodes = np.diff(ends)[:, None], (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
     z, starts = ends[:-1, None] + widths * nodes, ends[:-1]
-    segments = [(z, starts <= min(profile.reach**2, 0.5 if profile.peak else math.inf))]
+    segments = [(z, (ends[1:] >= least) & (starts <= min(most, profile.reach**2, 0.5 if profile.peak else math.inf)))]
     if profile.peak:
         segments += [(1 + _NEAREST - z, (starts >= _NEAREST) & (starts <= 0.5)), (1 - _NEAREST + z, starts >= _NEAREST)]
     pieces, solve = np.zeros((len(segments), _COUNT, 6)), np.linalg.inv(np.vander(nodes, increasing=True)).T

@@ -5,6 +5,9 @@ step's length, and those of the next residual follow from them: r′·r′ = r·
 Each iteration measures r·r and r·z afresh, so round-off does not pile up.
 
 With x = √n, the part of each residual that the chemical potential absorbs is taken off, such that x·z = 0.
+
+A diagonal preconditioner is left pending, and applied within the passes over the other vectors. That spares a third of
+an iteration's traffic with the memory.
 """
 
 import math
@@ -14,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.energy.functional import Functional
-from parmaze.grid.vectors import combine, krylov_overlaps, overlap
-from parmaze.numerics.arrays import ReciprocalField
-from parmaze.numerics.jit import compiled
+from parmaze.grid.vectors import combine, krylov_overlaps, overlap, parts, repeat, weighted_overlap
+from parmaze.numerics.arrays import RadialField, ReciprocalField
+from parmaze.numerics.jit import without_heap
+from parmaze.numerics.lanes import on_stack
 from parmaze.parallel.communicator import DeferredSum
 from parmaze.solvers.preconditioner import Preconditioner
 
@@ -25,6 +29,10 @@ Operator = Callable[[ReciprocalField, ReciprocalField], None]
 FINEST_REDUCTION = 1e-5
 # Nor can a recurrence see a square fall by more than this in one iteration.
 _RESOLVED = 1e-6
+# Coefficients at a time, and their real and imaginary parts.
+_BATCH = 256
+_PARTS = 2 * _BATCH
+_NOTHING = np.zeros((0, 0, 0), np.float32)
 
 
 class Solution(NamedTuple):
@@ -75,27 +83,40 @@ def solve_linear(
     step.fill(0)
     if size == 0:
         return Solution(True, 0.0)
+    plain = preconditioner.is_diagonal
+    pending = preconditioner.diagonal if plain else _NOTHING
+
+    def preconditioned(vector: ReciprocalField) -> ReciprocalField:
+        if plain:
+            return vector
+        preconditioner.apply(vector, out := work.reciprocal(np.float32))
+        return out
+
+    def dot(a: ReciprocalField, b: ReciprocalField) -> float:
+        return weighted_overlap(a, pending, b, grid.copies) if plain else overlap(a, b, grid.copies)
+
     with grid.workspace as work:
         r, q = work.reciprocal(np.float32), work.reciprocal(np.float32)
         combine(r, 0.0, -1 / size, overwritten)  # Scaled to one, far from single precision's underflow.
         x = m = r
         if root:
-            x, m = work.reciprocal(np.float32), work.reciprocal(np.float32)
-            combine(x, 0.0, 1.0, functional.x)
-            preconditioner.apply(x, m)
-            mr, xm = grid.comm.sum(overlap(m, r, grid.copies), overlap(x, m, grid.copies))
+            combine(x := work.reciprocal(np.float32), 0.0, 1.0, functional.x)
+            m = preconditioned(x)
+            mr, xm = grid.comm.sum(dot(m, r), dot(m, x))
             combine(r, 1.0, -mr / xm, x)
         z, p = grid.halves(overwritten)
-        preconditioner.apply(r, z)
-        p[...] = z
+        preconditioner.apply(r, p)
+        if plain:
+            z = r
+        else:
+            z[...] = p
         least = math.inf
         for iteration in range(1, limit + 1):
             operator(p, q)
             functional.variable.clear_count(q)
             with work:
-                w = work.reciprocal(np.float32)
-                preconditioner.apply(q, w)
-                sums = krylov_overlaps(r, z, p, q, w, step, x, grid.copies)
+                w = preconditioned(q)
+                sums = krylov_overlaps(r, z, p, q, w, step, x, pending, grid.copies)
                 pq, zq, qw, rq, qq, xq, rz, rr, xr, sp, pp, xw = grid.comm.sum_in_place(sums).tolist()
                 if not (pq > 0 and rz > 0):
                     onward = max(size * (iteration == 1), escape / math.sqrt(pp) if rz > 0 else 0.0)
@@ -113,7 +134,7 @@ def solve_linear(
                 turn = max(1 - length * (2 * zq - length * qw) / rz, 0.0)
                 last = iteration == limit or reached <= max(reduction, FINEST_REDUCTION) or reached > rise * least
                 least = min(least, reached)
-                _advance(r, z, p, q, w, step, x, m, length, along, turn, size, last)
+                _advance(r, z, p, q, w, step, x, m, pending, length, along, 0.0 if last else turn, size)
             square += size * length * (2 * sp + size * length * pp)
             descent += size * size * length * rz / 2
             if after_iteration is not None:
@@ -122,11 +143,11 @@ def solve_linear(
                 break
     if not relax:
         return Solution(True, square, None, reached, descent)
-    combine(step, 1.0, weight := size * min(length, 1.0), z)
-    return Solution(True, square, (weight, z), reached, descent)
+    combine(step, 1.0, weight := size * min(length, 1.0), p)  # The last update has left z in p.
+    return Solution(True, square, (weight, p), reached, descent)
 
 
-@compiled
+@without_heap
 def _advance(
     r: ReciprocalField,
     z: ReciprocalField,
@@ -136,37 +157,30 @@ def _advance(
     step: ReciprocalField,
     x: ReciprocalField,
     m: ReciprocalField,
+    pending: RadialField,
     length: float,
     along: float,
     turn: float,
     size: float,
-    last: bool,
 ) -> None:
     """One update of conjugate gradients, with α = `length` and β = `turn`.
 
-        z −= α(w − along·m),   step += α·size·p
-        r −= α(q − along·x),   p = z + βp      (except in the last iteration)
+        r −= α(q − along·x),   z −= α(w − along·m),   step += α·size·p,   p = z + βp
 
-    r is the residual, z = Mr, p the direction, q = Ap, w = Mq and m = Mx. `along` keeps z orthogonal to x.
+    r is the residual, z = Mr, p the direction, q = Ap, w = Mq and m = Mx. `along` keeps z orthogonal to x. If M is
+    still `pending`, then z is r itself.
     """
-    alpha, back, beta, scaled = (
-        np.float32(length),
-        np.float32(length * along),
-        np.float32(turn),
-        np.float32(length * size),
-    )
-    for target, change, other in ((z, w, m), (r, q, x)):
-        a, b, c = target.ravel().view(np.float32), change.ravel().view(np.float32), other.ravel().view(np.float32)
-        if along:
-            for i in range(a.size):
-                a[i] += back * c[i] - alpha * b[i]
-        else:
-            for i in range(a.size):
-                a[i] -= alpha * b[i]
-        if last:
-            break
-    a, b, c = step.ravel().view(np.float32), p.ravel().view(np.float32), z.ravel().view(np.float32)
-    for i in range(a.size):
-        a[i] += scaled * b[i]
-        if not last:
-            b[i] = c[i] + beta * b[i]
+    alpha, back, beta = np.float32(length), np.float32(length * along), np.float32(turn)
+    R, Z, P, Q, W, S, X, M = parts(r), parts(z), parts(p), parts(q), parts(w), parts(step), parts(x), parts(m)
+    scaled, kernel, factors = np.float32(length * size), pending.reshape(-1), on_stack(_PARTS, np.float32)
+    factors[:] = 1
+    for start in range(0, r.size, _BATCH):
+        first, count = np.uint64(2 * start), np.uint64(2 * min(_BATCH, r.size - start))
+        repeat(kernel, start, min(_BATCH, kernel.size - start), factors)
+        for i in range(count):
+            R[first + i] += back * X[first + i] - alpha * Q[first + i]
+        for i in range(np.uint64(0) if kernel.size else count):
+            Z[first + i] += back * M[first + i] - alpha * W[first + i]
+        for i in range(count):
+            S[first + i] += scaled * P[first + i]
+            P[first + i] = factors[i] * Z[first + i] + beta * P[first + i]

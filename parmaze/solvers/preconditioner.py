@@ -37,6 +37,8 @@ def inverse_stiffness(functional: Functional, n: float, soft: float = math.inf) 
 class Preconditioner:
     """z = M r, where M is diagonal in G. M is the inverse of a stiffness, and so is called the softness."""
 
+    is_diagonal = True
+
     def __init__(self, functional: Functional, diagonal: RadialField) -> None:
         self._functional, self.diagonal = functional, diagonal
 
@@ -49,6 +51,8 @@ class WeightedPreconditioner(Preconditioner):
 
     It costs two FFTs. `diagonal` is D + s², its value where w = 1.
     """
+
+    is_diagonal = False
 
     def __init__(
         self, functional: Functional, diagonal: RadialField, root: RadialField, weigh: Callable[[RealField], None]

@@ -84,6 +84,7 @@ class Solver(ABC):
         if self.options.soft_long_waves and functional.variable.root:
             soft = self.options.aims.softness * iterate.local_stiffness(n)
             functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf))
+            soft = soft if functional.long_waves.any else math.inf
         iterate.preconditioner = best_preconditioner(
             functional, iterate.hessian, self.cell, n, self.options.extremes, soft
         )

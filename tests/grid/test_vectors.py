@@ -54,10 +54,12 @@ def test_sums_of_products(shape, seed, count, keep):
 @settings(max_examples=40)
 @given(shape=shapes, seed=st.integers(0, 10**6), weight=st.sampled_from([0.0, 0.7]))
 def test_many_overlaps_in_single_precision(shape, seed, weight):
-    field, _, dot, copies = draw(shape, seed)
-    fields = {name: field().astype(np.complex64) for name in "rzpqwsx"}
+    field, kernel, dot, copies = draw(shape, seed)
+    given = {name: field().astype(np.complex64) for name in "rzpqwsx"}
+    pending = kernel().astype(np.float32)[: None if weight else 0]
+    fields = given | {name: pending * given[name] for name in "zw" if weight}
     expected = [dot(fields[a], fields[b]) for a, b in zip("qqqqqqrrrppx", "pzwrqxzrxspw", strict=True)]
-    assert krylov_overlaps(*fields.values(), copies) == pytest.approx(expected, abs=1e-5 * max(expected))
+    assert krylov_overlaps(*given.values(), pending, copies) == pytest.approx(expected, abs=1e-5 * max(expected))
     a, b = field(), field()
     rest = a - weight * b
     assert subtract_and_overlap(a, weight, b, copies) == pytest.approx(
