@@ -61,7 +61,7 @@ class VectorPlan:
     def __init__(
         self, source: Array, target: Array, axes: tuple[int, ...], forward: bool, planes: Array | None = None
     ) -> None:
-        """Along the first axis alone, the planes on the real-space side may lie anywhere. `planes` are their offsets."""
+        """Along the first axis alone, the planes on the real-space side may lie at any offsets, the `planes`."""
         self._planes = planes
         self.input_array, self.output_array, self._forward = source, target, forward
         real, spectrum = (source, target) if forward else (target, source)

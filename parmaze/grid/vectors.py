@@ -36,7 +36,7 @@ def _batch(field: ReciprocalField, start: int) -> tuple[np.uint64, np.uint64, np
     return np.uint64(2 * start), np.uint64(2 * (start % field.shape[2])), np.uint64(2 * min(_BATCH, field.size - start))
 
 
-@inlined
+@without_heap
 def repeat(kernel: Array, start: int, count: int, factors: Array) -> None:
     """Each of `count` values of a flat radial field twice, once for each part."""
     for j in range(count):

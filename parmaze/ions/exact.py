@@ -22,8 +22,6 @@ Tables = tuple[Array, Array, Array, int]
 class ExactSum:
     """The structure factor by the plain sum over atoms, which is the fastest way for a few of them."""
 
-    precision: type = np.float64
-
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._indices = (np.arange((grid.shape[0] + 1) // 2), grid.indices[1], grid.indices[2])
@@ -36,12 +34,17 @@ class ExactSum:
 
     def structure_factor(self, tables: Tables, out: ReciprocalField) -> None:
         self._grid.comm.clock.counts["atoms_spread"] += tables[0].shape[2]
-        _sum_phases(*tables, out)
+        with self._grid.workspace as work:  # The sum itself is always in double precision.
+            _sum_phases(*tables, total := out if out.dtype == complex else work.reciprocal())
+            out[...] = total
 
     def gradients(self, tables: Tables, overwritten: ReciprocalField) -> Array:
         """This rank's part of ∂/∂s Σ_G Re(f* S) for each atom's fractional coordinates s. f is `overwritten`."""
         grid = self._grid
-        return _differentiate(*tables, grid.indices[1], grid.indices[2], grid.multiplicity, overwritten)
+        with grid.workspace as work:
+            field = overwritten if overwritten.dtype == complex else work.reciprocal()
+            field[...] = overwritten
+            return _differentiate(*tables, grid.indices[1], grid.indices[2], grid.multiplicity, field)
 
 
 @compiled

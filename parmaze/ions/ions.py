@@ -61,11 +61,11 @@ def ghost_bytes(method: str, atoms: int, shape: Shape, mesh: tuple[int, int]) ->
 class Species:
     """The atoms of one element on the grid: their structure factor, and the form factors that multiply it."""
 
-    def __init__(self, grid: Grid, pseudopotential: Pseudopotential, precision: type) -> None:
+    def __init__(self, grid: Grid, pseudopotential: Pseudopotential) -> None:
         self.pseudopotential = pseudopotential
         self.atoms = np.zeros(0, np.int64)
         """Its places among this rank's ghost atoms."""
-        self.structure_factor = grid.new_reciprocal(precision)
+        self.structure_factor = grid.new_reciprocal(grid.precision)
         self.located: Any = None
         """Its atoms' places, in the form that the sum keeps them."""
         self.form_factor = GridKernel(grid)
@@ -97,7 +97,7 @@ class Ions:
         self._divided = method == "mesh" and grid.comm.size > 1
         self._atom_exchange, names = self.new_atom_exchange(), sorted(counts, key=atomic_numbers.__getitem__)
         self._kinds = np.searchsorted([atomic_numbers[name] for name in names], numbers).astype(np.int16)
-        self.species = [Species(grid, pseudopotentials[name], self._sum.precision) for name in names]
+        self.species = [Species(grid, pseudopotentials[name]) for name in names]
         valences, sizes = np.array([(pseudopotentials[name].valence, counts[name]) for name in names]).T
         self.electrons = float(valences @ sizes)
         self.has_core = any(species.core_factor is not None for species in self.species)
@@ -141,7 +141,7 @@ class Ions:
         energy = self._ewald.local_energy(self._ghosts, forces)
         for species in self.species:
             with grid.workspace as work:
-                field = work.reciprocal(self._sum.precision)
+                field = work.reciprocal(grid.precision)
                 of_ions = self._ewald.field(species.pseudopotential.valence, self._charged)
                 products = [*of_ions, (1.0, species.form_factor, density)]
                 if species.core_factor is not None and on_core is not None:

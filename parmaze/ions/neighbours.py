@@ -156,7 +156,7 @@ def _collect(
 @without_heap
 def next_pairs(bins: Bins, slot: int, pairs: Pairs) -> tuple[int, int]:
     """Fill a batch with the pairs of the atoms from `slot` on. Returns the next slot, and the number of pairs."""
-    count, columns, rows, low, high = 0, bins.counts[2], bins.counts[1], 0, len(bins.starts) - 1
+    count, columns, rows, low, high = np.int64(0), bins.counts[2], bins.counts[1], 0, len(bins.starts) - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if bins.starts[middle] <= slot else (low, middle)

@@ -46,19 +46,19 @@ class NufftSum:
     """The structure factor by that NUFFT. It has the methods of `ExactSum`."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.precision, self._width = grid, grid.precision, _WIDTHS[grid.precision]
+        self._grid, self._precision, self._width = grid, grid.precision, _WIDTHS[grid.precision]
         sizes = mesh_sizes(grid.shape)
         axes = [(n, size, self._width) for n, size in zip(grid.shape, sizes, strict=False)]
         self._transform = OversampledTransform(
-            grid.transform, sizes, (_unspreading(*axes[0]), _unspreading(*axes[1])), self.precision
+            grid.transform, sizes, (_unspreading(*axes[0]), _unspreading(*axes[1])), self._precision
         )
         self._sizes, self._sharpness = np.array(sizes), np.array([_sharpness(*axis) for axis in axes])
-        self._live, self._mesh = 1.0 - grid.nyquist[2], self._transform.mesh.view(self.precision)
+        self._live, self._mesh = 1.0 - grid.nyquist[2], self._transform.mesh.view(self._precision)
 
     def locate(self, fractions: Array) -> Stencils:
-        windows: Array = np.empty((len(fractions), 2, 2, self._width), self.precision)
+        windows: Array = np.empty((len(fractions), 2, 2, self._width), self._precision)
         order, corners = _windows(fractions, self._sizes, self._sharpness, self._transform.first_plane, windows)
-        phases = _phases(fractions, self._grid.indices[2][0], self._live).astype(self.precision, copy=False)
+        phases = _phases(fractions, self._grid.indices[2][0], self._live).astype(self._precision, copy=False)
         return order, corners, windows, phases
 
     def structure_factor(self, stencils: Stencils, out: ReciprocalField) -> None:

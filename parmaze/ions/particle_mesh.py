@@ -37,7 +37,7 @@ class ParticleMeshSum:
     """The structure factor by B-splines, which divides among ranks. It has the methods of `ExactSum`."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.precision = grid, grid.precision
+        self._grid, self._precision = grid, grid.precision
         self._shape, self._block = np.array(grid.shape), np.array(grid.real_shape)
         self._origin = np.array([block.start for block in grid.real_block])
         self._pieces: Array = _spline_pieces().astype(grid.precision)
@@ -55,7 +55,7 @@ class ParticleMeshSum:
     def structure_factor(self, located: Located, out: ReciprocalField) -> None:
         grid = self._grid
         with grid.workspace as work:
-            charge = work.real(self.precision)
+            charge = work.real(self._precision)
             charge.fill(0)
             repeated = charge if self._repeats == 1 else np.tile(charge, self._repeats)
             _spread(located.corners, located.offsets, self._pieces, self._shape, repeated)
@@ -69,7 +69,7 @@ class ParticleMeshSum:
         """This rank's part of ∂/∂s Σ_G Re(f* S) for each atom's fractional coordinates s. f is `overwritten`."""
         _scale(overwritten, *self._unspread)
         with self._grid.workspace as work:
-            potential, gradients = work.real(self.precision), np.zeros((located.among, 3))
+            potential, gradients = work.real(self._precision), np.zeros((located.among, 3))
             self._grid.backward(overwritten, potential)
             repeated = potential if self._repeats == 1 else np.tile(potential, self._repeats)
             _gather(*located[1:], self._pieces, self._shape, repeated, gradients)

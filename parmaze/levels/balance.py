@@ -120,7 +120,7 @@ def work_bounds(probes: Sequence[Sequence[float]], harmless: float) -> tuple[flo
 
 
 def steps_to_next_probe(probes: Sequence[Sequence[float]], allowed: float, harmless: float) -> int:
-    """Probes grow rare. But if the last few suggest more work than is `allowed`, the next comes before that does harm."""
+    """Probes grow rare. But if the last few suggest more work than is `allowed`, one comes before it does harm."""
     work, variance, steps = np.reshape(probes, (-1, 3))[::-1].T
     if not len(steps):
         return 1

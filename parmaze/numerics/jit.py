@@ -21,7 +21,7 @@ def inlined(function: _Function) -> _Function:
 
 def compiled(function: _Function, **options: bool) -> _Function:
     """Compile with numba on first use, and keep the code on disk if any cache folder is writable."""
-    kernel = numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+    kernel = numba.njit(fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError):
         kernel._cache = KernelCache(function)
     return cast(_Function, kernel)

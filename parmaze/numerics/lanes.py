@@ -69,7 +69,8 @@ def on_stack(_: Any, count: Any, dtype: Any) -> Any:
 @inlined
 def zeros_on_stack(count: int, dtype: type) -> Array:
     array = on_stack(count, dtype)
-    array[:] = 0
+    for i in range(count):
+        array[i] = 0
     return array
 
 
@@ -101,7 +102,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def lanes_below(_: Any, vector: Any, limit: Any) -> Any:
-    """An integer with a bit set for each lane that is less than the scalar `limit`. The first lane is the lowest bit."""
+    """An integer with a bit set for each lane that is less than the scalar `limit`, from the lowest bit up."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         below = builder.fcmp_ordered("<", given[0], _as_vector(context, builder, given[1], limit, vector))

@@ -46,7 +46,7 @@ def in_precision(table: Array, precision: type) -> Array:
     return table if precision is np.float64 else np.clip(table[:, :4], -_LARGEST, _LARGEST).astype(precision)
 
 
-@inlined
+@without_heap
 def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array) -> None:
     """Turn `count` arguments into `offsets` from their intervals' centres, and copy out their `pieces`.
 
@@ -64,7 +64,7 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
     copy_pieces(table, rows, count, pieces)
 
 
-@inlined
+@without_heap
 def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: Array, pieces: Array) -> int:
     """`_fetch` for the batch of |x| from `start`. Returns its length."""
     count = min(BATCH, x.size - start)
@@ -74,7 +74,7 @@ def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: 
     return count
 
 
-@inlined
+@without_heap
 def _fetch_densities(
     table: Array, x: Array, root: bool, core: RealField | None, start: int, offsets: Array, rows: Array, pieces: Array
 ) -> int:

@@ -15,7 +15,7 @@ from numba.core.registry import cpu_target
 from parmaze.numerics.kernel_cache import KernelCache
 
 PIECE_BYTES = 16
-"""Every processor moves so many bytes straight between memory and any part of a vector, and shuffles fast within them."""
+"""Every processor moves so many bytes between memory and any part of a vector, and shuffles fast within them."""
 
 
 @cache
