@@ -43,7 +43,7 @@ _OVER_FORMAT_3 = dict.fromkeys([*CASES, "fast-slab", "fast-h"], 1.5) | {
     "fast-na27648": 3.5,
     "fast-na524288": 5,
 }
-TARGETS = {"694faf1": _OVER_FORMAT_3, "NEP": dict.fromkeys(time_to_result.TARGETS, 3)}
+TARGETS: dict[str, Row] = {"694faf1": _OVER_FORMAT_3, "NEP": dict.fromkeys(time_to_result.TARGETS, 3)}
 
 
 def _checked_out(revision: str, folder: Path) -> Path:

@@ -16,7 +16,7 @@ import numpy as np
 from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Curvatures, Representation, TermEvaluator
 from parmaze.functionals.term_types import DENSITY, ROOT, Convolution, Power, fermi_wave_number
 from parmaze.grid.grid import Grid
-from parmaze.grid.kernels import GridKernel, kernel_bytes, strained_overlap
+from parmaze.grid.kernels import GridKernel, strained_overlap
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.jit import compiled
 from parmaze.numerics.radial import Kernel
@@ -113,7 +113,7 @@ class ConvolutionEvaluator(TermEvaluator):
     @classmethod
     def bytes_per_point(cls, terms: Sequence[Convolution], representation: Representation) -> BytesPerPoint:
         groups = {*_by_pair(terms), *_by_pair([_in_hessian(term, representation) for term in terms])}
-        return BytesPerPoint(kept=kernel_bytes(representation.low_memory) * len(groups))
+        return BytesPerPoint(kept=representation.kernel_bytes * len(groups))
 
     def follow_cell(self, mean_density: float) -> None:
         for group, kernel in self._kernels.items():

@@ -29,7 +29,7 @@ from parmaze.energy.density_gradient import (
 from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Curvatures, Representation, TermEvaluator
 from parmaze.functionals.term_types import ROOT, DensityDependentKernel, Power, differentiated
 from parmaze.grid.grid import Grid
-from parmaze.grid.kernels import GridKernel, convolve, kernel_bytes, strained_overlap
+from parmaze.grid.kernels import GridKernel, convolve, strained_overlap
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.jit import compiled
 from parmaze.numerics.radial import Kernel, Profile
@@ -96,9 +96,7 @@ class DensityDependentKernelEvaluator(TermEvaluator):
 
     @classmethod
     def bytes_per_point(cls, terms: Sequence[DensityDependentKernel], representation: Representation) -> BytesPerPoint:
-        return BytesPerPoint(
-            RANK * kernel_bytes(representation.low_memory), hessian=40 + 8 * RANK, evaluation=88, product=40
-        )
+        return BytesPerPoint(RANK * representation.kernel_bytes, hessian=40 + 8 * RANK, evaluation=88, product=40)
 
     def follow_cell(self, mean_density: float) -> None:
         for kernel, factor in zip(self._kernels, self._factors, strict=True):

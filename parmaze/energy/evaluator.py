@@ -13,7 +13,7 @@ import numpy as np
 
 from parmaze.functionals.term_types import DENSITY, ROOT, Power
 from parmaze.grid.grid import Grid
-from parmaze.grid.kernels import Product
+from parmaze.grid.kernels import Product, kernel_bytes
 from parmaze.grid.vectors import combine
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField
 
@@ -33,10 +33,16 @@ class Representation(NamedTuple):
     low_memory: bool = False
     rough_hessian: bool = False
     """Whether Hessian products may leave out what is small and dear. That slows only a tight solve."""
+    precision: type = np.float64
+    """That of the grid."""
 
     @property
     def native(self) -> Power:
         return ROOT if self.root else DENSITY
+
+    @property
+    def kernel_bytes(self) -> float:
+        return kernel_bytes(self.low_memory, self.precision)
 
 
 class BytesPerPoint(NamedTuple):

@@ -20,7 +20,7 @@ from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Curvatures, Rep
 from parmaze.energy.powers import power_table
 from parmaze.functionals.term_types import FunctionOfIntegrals, Power
 from parmaze.grid.grid import Grid
-from parmaze.grid.kernels import GridKernel, kernel_bytes, kernel_overlap, strained_overlap
+from parmaze.grid.kernels import GridKernel, kernel_overlap, strained_overlap
 from parmaze.grid.vectors import combine
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField
 from parmaze.numerics.autodiff import Dual, log, variables
@@ -60,7 +60,7 @@ class FunctionOfIntegralsEvaluator(TermEvaluator):
     @classmethod
     def bytes_per_point(cls, terms: Sequence[FunctionOfIntegrals], representation: Representation) -> BytesPerPoint:
         hessian = 4 * (len(terms[0].exponents) + len(set(terms[0].convolution.powers)))
-        return BytesPerPoint(kernel_bytes(representation.low_memory) * (3 if terms[0].density else 1), hessian)
+        return BytesPerPoint(representation.kernel_bytes * (3 if terms[0].density else 1), hessian)
 
     def follow_cell(self, mean_density: float) -> None:
         self._kernels[0].set([self._term.convolution.kernel(mean_density)])

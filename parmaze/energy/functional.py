@@ -72,10 +72,14 @@ def functional_bytes(terms: Sequence[Term], representation: Representation) -> B
     powers = len(_transformed(terms, representation))
     spare = powers > 1 or evaluators.hessian > 0
     return BytesPerPoint(
-        kept=evaluators.kept + 8 * (1 + representation.root + representation.has_core),
+        kept=evaluators.kept
+        + 8 * (1 + representation.has_core)
+        + np.dtype(representation.precision).itemsize * representation.root,
         hessian=evaluators.hessian + 4 + 4 * powers,
         evaluation=16 + 8 * (powers - representation.root) + max(evaluators.evaluation, 8 * spare),
-        product=8 + 4 * powers + max(evaluators.product, 4 * (evaluators.hessian > 0)),
+        product=8
+        + 4 * len(_transformed(terms, representation, in_hessian=True))
+        + max(evaluators.product, 4 * (evaluators.hessian > 0)),
     )
 
 
@@ -98,7 +102,9 @@ class Functional:
         With `free_nyquist`, the density may have waves on the Nyquist planes even without von Weizsäcker's term.
         """
         self.grid, self.ions, self.variable, self.vacuum = grid, ions, variable, vacuum
-        self.representation = Representation(variable.root, vacuum, ions.has_core, grid.low_memory, rough_hessian)
+        self.representation = Representation(
+            variable.root, vacuum, ions.has_core, grid.low_memory, rough_hessian, grid.precision
+        )
         self._transformed = [
             TransformedPower(power, variable.root) for power in _transformed(terms, self.representation)
         ]

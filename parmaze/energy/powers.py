@@ -12,7 +12,7 @@ from parmaze.numerics.jit import compiled
 from parmaze.numerics.local_table import chain_rule, in_precision, raise_to, tabulate
 
 _TINY = 1e-30
-_NO_TABLE = {precision: np.zeros((1, 6), precision) for precision in (np.float32, np.float64)}
+_NO_TABLE: dict[type, Array] = {precision: np.zeros((1, 6), precision) for precision in (np.float32, np.float64)}
 
 
 @lru_cache(maxsize=64)
@@ -39,8 +39,9 @@ class TransformedPower:
         self._exponent = power.exponent * (1 + root) if power.damping is None else math.nan
 
     def _table(self, x: RealField) -> Array:
+        precision: type = x.dtype.type
         known = self._exponent in (2, 0.5)
-        return _NO_TABLE[x.dtype.type] if known else power_table(self.power, self._root, x.dtype.type)
+        return _NO_TABLE[precision] if known else power_table(self.power, self._root, precision)
 
     def values(self, x: RealField, core: RealField | None, scale: float, out: RealField) -> RealField:
         """out = scale·f."""

@@ -14,9 +14,9 @@ from parmaze.numerics.radial import Kernel
 from parmaze.numerics.radial_table import fill_profile, moments, tabulate_profile
 
 
-def kernel_bytes(low_memory: bool) -> float:
+def kernel_bytes(low_memory: bool, precision: type) -> float:
     """The memory of one `GridKernel`, in bytes per grid point."""
-    return 0 if low_memory else 4
+    return 0 if low_memory else np.dtype(precision).itemsize / 2
 
 
 class GridKernel:

@@ -233,7 +233,7 @@ class GridSettings:
     planning: str = key(
         Choice(("auto", *PLANNING)),
         "auto",
-        "How hard FFTW looks for fast plans, which are kept for later runs. `auto` is patient in long runs.",
+        "How hard FFTW looks for fast plans, which compete with parmaze's own. With `estimate`, nothing is timed.",
     )
     structure_factor: str = key(
         Choice(("auto", *SUMS)), "auto", "Exact sums or particle-mesh Ewald. `auto` is exact up to 300 atoms."

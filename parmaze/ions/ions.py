@@ -37,10 +37,11 @@ def choose_sum(method: str, counts: Collection[int], shape: Shape) -> type[Exact
     return NufftSum if many and math.prod(shape) >= _NUFFT_POINTS else ExactSum
 
 
-def ions_bytes(pseudopotentials: Collection[Pseudopotential], low_memory: bool) -> float:
+def ions_bytes(pseudopotentials: Collection[Pseudopotential], low_memory: bool, precision: type) -> float:
     """In bytes per grid point: each species' structure factor and form factors, Ewald's kernel, and δE/δn_core."""
     cores = sum(potential.core is not None for potential in pseudopotentials)
-    return 8 * (len(pseudopotentials) + (cores > 0)) + kernel_bytes(low_memory) * (len(pseudopotentials) + cores + 1)
+    fields = np.dtype(precision).itemsize * len(pseudopotentials) + 8 * (cores > 0)
+    return fields + kernel_bytes(low_memory, precision) * (len(pseudopotentials) + cores + 1)
 
 
 def sum_bytes(method: str, counts: Collection[int], shape: Shape, mesh: tuple[int, int]) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from parmaze.grid.cell import cell_heights
 from parmaze.numerics.arrays import Array
-from parmaze.numerics.jit import compiled, inlined, without_heap
+from parmaze.numerics.jit import ZERO, compiled, inlined, without_heap
 from parmaze.numerics.lanes import lanes_below, load, lowest_bit
 
 # Pairs at a time, which stay in the core's own cache.
@@ -156,7 +156,7 @@ def _collect(
 @without_heap
 def next_pairs(bins: Bins, slot: int, pairs: Pairs) -> tuple[int, int]:
     """Fill a batch with the pairs of the atoms from `slot` on. Returns the next slot, and the number of pairs."""
-    count, columns, rows, low, high = np.int64(0), bins.counts[2], bins.counts[1], 0, len(bins.starts) - 1
+    count, columns, rows, low, high = ZERO, bins.counts[2], bins.counts[1], 0, len(bins.starts) - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if bins.starts[middle] <= slot else (low, middle)
@@ -177,7 +177,7 @@ def next_pairs(bins: Bins, slot: int, pairs: Pairs) -> tuple[int, int]:
 def first_pair(bins: Bins) -> tuple[int, int, float]:
     """Two atoms within the cutoff and their distance, or −1 for the atoms if there are none."""
     pairs = new_pairs(bins)
-    if next_pairs(bins, np.int64(0), pairs)[1]:
+    if next_pairs(bins, ZERO, pairs)[1]:
         return bins.order[pairs.firsts[0]], bins.order[pairs.seconds[0]], math.sqrt(pairs.squares[0])
     return -1, -1, math.inf
 
@@ -194,7 +194,7 @@ def count_lonely(bins: Bins, fractions: Array) -> int:
             a * cell[0, 2] + b * cell[1, 2] + c * cell[2, 2],
         )
         home = int(a * bins.counts[0]), int(b * bins.counts[1]), int(c * bins.counts[2])
-        lonely += _collect(bins, point, home, np.int64(-1), pairs, np.int64(0)) == 0
+        lonely += _collect(bins, point, home, ZERO - 1, pairs, ZERO) == 0
     return lonely
 
 

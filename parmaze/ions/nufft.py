@@ -17,7 +17,7 @@ from parmaze.numerics.arrays import Array, ReciprocalField, Shape
 from parmaze.numerics.jit import compiled, inlined
 
 # The window's points along an axis, in each precision. `_gather` takes four planes at a time.
-_WIDTHS = {np.float64: 16, np.float32: 8}
+_WIDTHS: dict[type, int] = {np.float64: 16, np.float32: 8}
 
 Stencils = tuple[Array, Array, Array, Array]
 """What `_windows` and `_phases` return."""
@@ -53,12 +53,13 @@ class NufftSum:
             grid.transform, sizes, (_unspreading(*axes[0]), _unspreading(*axes[1])), self._precision
         )
         self._sizes, self._sharpness = np.array(sizes), np.array([_sharpness(*axis) for axis in axes])
-        self._live, self._mesh = 1.0 - grid.nyquist[2], self._transform.mesh.view(self._precision)
+        self._live = 1.0 - grid.nyquist[2]
+        self._mesh: Array = self._transform.mesh.view(self._precision)
 
     def locate(self, fractions: Array) -> Stencils:
         windows: Array = np.empty((len(fractions), 2, 2, self._width), self._precision)
         order, corners = _windows(fractions, self._sizes, self._sharpness, self._transform.first_plane, windows)
-        phases = _phases(fractions, self._grid.indices[2][0], self._live).astype(self._precision, copy=False)
+        phases: Array = _phases(fractions, self._grid.indices[2][0], self._live).astype(self._precision, copy=False)
         return order, corners, windows, phases
 
     def structure_factor(self, stencils: Stencils, out: ReciprocalField) -> None:

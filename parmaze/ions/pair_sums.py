@@ -11,7 +11,7 @@ import numpy as np
 
 from parmaze.ions.neighbours import Bins, Pairs, new_pairs, next_pairs
 from parmaze.numerics.arrays import Array
-from parmaze.numerics.jit import compiled, without_heap
+from parmaze.numerics.jit import ZERO, compiled, without_heap
 
 
 @without_heap
@@ -64,7 +64,7 @@ def _screened_coulomb(
     work = np.empty((3, len(pairs.x)))
     pushes, values, slopes = work[0], work[1], work[2]
     energy = xx = yy = zz = yz = xz = xy = 0.0
-    slot, counted = np.int64(0), 0
+    slot, counted = ZERO, 0
     while slot < len(charges):
         slot, count = next_pairs(bins, slot, pairs)
         for n in range(count):
@@ -98,7 +98,7 @@ def spline_forces(bins: Bins, kinds: Array, homes: Array, cubics: Array) -> Arra
 def _spline_forces(bins: Bins, kinds: Array, homes: Array, cubics: Array) -> Array:
     pairs, by_slot, forces = new_pairs(bins), np.zeros((len(kinds), 3)), np.zeros((len(kinds), 3))
     pushes, intervals = np.empty(len(pairs.x)), np.empty(len(pairs.x), np.uint32)
-    slot, per_length, last = np.int64(0), cubics.shape[2] / bins.cutoff, cubics.shape[2] - 1
+    slot, per_length, last = ZERO, cubics.shape[2] / bins.cutoff, cubics.shape[2] - 1
     while slot < len(kinds):
         slot, count = next_pairs(bins, slot, pairs)
         for n in range(count):
@@ -119,7 +119,7 @@ def _spline_forces(bins: Bins, kinds: Array, homes: Array, cubics: Array) -> Arr
 def soft_repulsion(bins: Bins) -> Array:
     """For each atom, the sum of its overlaps with others, as vectors away from them. The cutoff is their diameter."""
     pairs, by_slot, pushes = new_pairs(bins), np.zeros((len(bins.order), 3)), np.zeros((len(bins.order), 3))
-    slot = np.int64(0)
+    slot = ZERO
     while slot < len(bins.order):
         slot, count = next_pairs(bins, slot, pairs)
         for n in range(count):
@@ -132,7 +132,7 @@ def soft_repulsion(bins: Bins) -> Array:
 @compiled
 def count_distances(bins: Bins, kinds: Array, histogram: Array) -> None:
     """Add each pair once to histogram[kind, other kind, shell], with shells out to the cutoff."""
-    pairs, shells, slot = new_pairs(bins), histogram.shape[2], np.int64(0)
+    pairs, shells, slot = new_pairs(bins), histogram.shape[2], ZERO
     while slot < len(bins.order):
         slot, count = next_pairs(bins, slot, pairs)
         for n in range(count):

@@ -116,9 +116,10 @@ def _locate(fractions: Array, shape: Array, origin: Array, block: Array, like: A
         starts[box] += starts[box - 1]
     atoms, corners = np.empty(starts[-1], np.int32), np.empty((starts[-1], 3), np.int32)
     offsets = np.empty((starts[-1], 3), like.dtype)
-    for atom, box in enumerate(boxes):
-        if box >= 0:
-            place, starts[box] = starts[box], starts[box] + 1
+    for atom in range(len(fractions)):
+        if boxes[atom] >= 0:
+            place = starts[boxes[atom]]
+            starts[boxes[atom]] += 1
             atoms[place] = atom
             for axis in range(3):
                 t = fractions[atom, axis] * shape[axis]

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from parmaze.numerics.kernel_cache import KernelCache
 
@@ -12,6 +13,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # LLVM's fast-math flags, except those that assume away NaN and infinity, which must reach the checks for them.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+ZERO = cast(int, np.int64(0))
+"""For a counter that is passed to a kernel. numba would compile that kernel once more for the literal 0."""
 
 
 def inlined(function: _Function) -> _Function:

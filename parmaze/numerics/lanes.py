@@ -45,7 +45,9 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
     kind = Lanes(array.dtype, count.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return builder.load(_address(context, builder, array, *given[:2], kind), align=array.dtype.bitwidth // 8)
+        return builder.load(
+            _address(context, builder, array, given[0], given[1], kind), align=array.dtype.bitwidth // 8
+        )
 
     return kind(array, types.int64, count), emit
 
@@ -77,7 +79,9 @@ def zeros_on_stack(count: int, dtype: type) -> Array:
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        builder.store(given[2], _address(context, builder, array, *given[:2], vector), align=array.dtype.bitwidth // 8)
+        builder.store(
+            given[2], _address(context, builder, array, given[0], given[1], vector), align=array.dtype.bitwidth // 8
+        )
 
     return (types.none(array, types.int64, vector), emit) if array.dtype == vector.real else None
 

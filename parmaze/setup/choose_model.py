@@ -26,7 +26,7 @@ from parmaze.solvers.options import Options
 
 # Above this, the particle-mesh sums are the faster ones.
 _MOST_EXACT_ATOMS = 300
-# In a longer cell the Hartree term's stiffness at small G, which is diagonal only in n, slows √n down. The length
+# In a longer cell the Hartree term's stiffness at small G slows √n down, unless the solver can soften it. The length
 # is in units of 1/k_F, and is 100 Å in sodium and 52 Å in aluminium.
 _LONGEST_ROOT_CELL = 90.0
 # From this many points, fields no longer fit the processor's cache.

@@ -16,7 +16,7 @@ from parmaze.solvers.options import IterationLog, Options, max_sigma
 from parmaze.solvers.preconditioner import Preconditioner
 
 # The relative round-off of an energy that is summed over a grid, in each precision.
-_ROUND_OFF = {np.float64: 1e-12, np.float32: 1e-7}
+_ROUND_OFF: dict[type, float] = {np.float64: 1e-12, np.float32: 1e-7}
 # In Hartree. It is that of the thinnest metals.
 _LEAST_SCALE = 0.04
 

@@ -58,10 +58,13 @@ def surface_bytes(model: Model, mesh: tuple[int, int]) -> float:
     """The memory of a surface on this process mesh, in bytes on the rank that holds the most."""
     potentials, counts = model.pseudopotentials.values(), model.counts.values()
     has_core = any(potential.core is not None for potential in potentials)
-    representation = Representation(model.variable != "density", model.vacuum, has_core, model.low_memory)
+    root, precision = model.variable != "density", model.options.precision
+    representation = Representation(
+        root, model.vacuum, has_core, model.low_memory, model.options.rough_hessian, precision
+    )
     functional = functional_bytes(model.terms, representation)
     kept, work = SOLVERS[model.method].bytes_per_point(functional, representation, model.options)
-    fields = functional.kept + kept + work + ions_bytes(potentials, model.low_memory)
+    fields = functional.kept + kept + work + ions_bytes(potentials, model.low_memory, precision)
     fields += predictor_bytes(model.options, len(counts))
     fields += EXTERNAL_BYTES_PER_POINT * (model.external is not None)
     fields += transform_bytes(mesh, model.transpose, model.low_memory) + sum_bytes(
