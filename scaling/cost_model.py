@@ -1,7 +1,8 @@
 """Predict the time of a step on many ranks. All that it prints beside "measured" is a prediction.
 
 Rates of arithmetic come from one measured run in a sweep's CSV. The network has a latency a message and
-a bandwidth per rank. An all-to-all among p ranks costs p − 1 messages, and a reduction 2 log₂p.
+a bandwidth per rank. An all-to-all among p ranks costs p − 1 messages, and a reduction 2 log₂p. The measured run
+should have grid.exchange = "packed", since its transposes then copy as those between nodes do.
 """
 
 import argparse
@@ -16,8 +17,8 @@ from parmaze.errors import InputError
 from parmaze.fft.layout import largest_block, process_mesh
 from parmaze.ions.particle_mesh import ORDER
 
-# A position and a label go out, and a force comes back.
-_BYTES_PER_GHOST = 56
+# A sum over atoms sends their counts and their positions, and gets back their forces.
+_MESSAGES_PER_SUM = 3
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,18 @@ class Model:
         }
         bytes_per_value = 8 - 4 * known("count_single_precision_ffts") / known("count_ffts")
         exchange = sum((p - 1) * self.latency + bytes_per_value * block * (1 - 1 / p) / self.bandwidth for p in mesh)
-        ghosts = atoms * _halo(shape, mesh)
+        ghosts, sums = atoms * _halo(shape, mesh), known("count_atom_exchanges") / _MESSAGES_PER_SUM
+        more_ghosts = ghosts / (known("atoms") * _halo(*layout(self.run)))
         return {
             "fft": seconds["fft"] * work * math.log(math.prod(shape)) / math.log(known("points")),
             "pointwise": seconds["pointwise"] * work,
-            "ions": seconds["ions"] * ghosts / (known("atoms") * _halo(*layout(self.run))),
+            "ions": seconds["ions"] * more_ghosts,
             # Copying costs what it did within a node, and the network comes on top.
             "transposes": seconds["transposes"] * work * sum(p > 1 for p in mesh) + transforms * exchange,
             "reductions": known("count_reductions") * 2 * math.log2(ranks) * self.latency,
             # The atoms' counts take log₂p messages. At worst each ghost atom then comes from another rank.
-            "atoms": (math.log2(ranks) + 2 * min(ranks - 1, ghosts)) * self.latency
-            + _BYTES_PER_GHOST * ghosts * (1 - 1 / ranks) / self.bandwidth,
+            "atoms": sums * (math.log2(ranks) + 2 * min(ranks - 1, ghosts)) * self.latency
+            + known("count_atom_bytes_sent") * more_ghosts * (1 - 1 / ranks) / self.bandwidth,
         }
 
 

@@ -74,6 +74,9 @@ def _time_parmaze(path: Path, trees: dict[str, Path], sections: dict[str, Any], 
         ffts = float(np.mean([row["ffts"] for row in steps[WARM_UP:]]))
         rows[name] = {"code": name, "seconds": seconds, "ffts": ffts, "first_ffts": int(first["ffts"])}
         rows[name] |= provenance(json.loads((out / "summary.json").read_text(encoding="utf-8")))
+    summary = json.loads((path.with_name("out0") / "summary.json").read_text(encoding="utf-8"))
+    kernel = {key: value for key, value in summary["input"]["functional"].items() if key == "kernel"}
+    sections = sections | {"functional": sections["functional"] | kernel}  # A barostat may have chosen the smooth one.
     final = ase.io.read(path.with_name("out0") / "final.xyz", parallel=False)
     rows["parmaze"]["force_error"] = _force_error(final, final.get_forces(), sections)
     return list(rows.values())

@@ -1,4 +1,4 @@
-"""Size, strong and weak scaling of the paper's benchmark: solid sodium with TFvW at 25 K.
+"""Size, strong and weak scaling of the paper's benchmark, solid sodium with TFvW at 25 K, or of a liquid at `fast`.
 
 Each writes NAME.csv and NAME.png. Finished runs are skipped. With --submit, the runs become batch
 jobs; give the same command without --submit when they have ended, to collect them.
@@ -27,6 +27,7 @@ from common import (
     write_rows,
 )
 from sweep_plots import plot_sweep
+from time_to_result import LIQUIDS, liquid
 
 _JOBS = Path(__file__).resolve().parent.parent / "jobs"
 
@@ -52,7 +53,8 @@ def _weak_repeat(cells: int, ranks: int) -> tuple[int, int, int]:
 
 
 def _points(options: argparse.Namespace) -> list[SweepPoint]:
-    cells = options.cells or ([10, 16, 24, 32, 40, 50, 63] if options.kind == "size" else [10])
+    sizes = [1, 2, 3, 4, 6, 10, 16] if options.liquid else [10, 16, 24, 32, 40, 50, 63]
+    cells = options.cells or (sizes if options.kind == "size" else [6 if options.liquid else 10])
     ranks = options.ranks or ([2] if options.kind == "size" else [1, 2])
     return [SweepPoint(_weak_repeat(n, p) if options.kind == "weak" else (n, n, n), p) for n in cells for p in ranks]
 
@@ -64,8 +66,10 @@ def measure(folder: Path, summary: Row) -> Row:
     def mean(key: str) -> float:
         return sum(row[key] for row in thermo[1:]) / (len(thermo) - 1)
 
+    step = thermo[-1]["time_fs"] / (len(thermo) - 1)
     return {
         "atoms": atoms,
+        "formula": summary["formula"],
         "ranks": summary["ranks"],
         "mesh": "x".join(map(str, summary["process_mesh"])),
         "shape": "x".join(map(str, summary["shape"])),
@@ -73,6 +77,9 @@ def measure(folder: Path, summary: Row) -> Row:
         "variable": summary["variable"],
         "history": summary["history"],
         "seconds": mean("seconds"),
+        "step_fs": step,
+        "ns_per_day": 0.0864 * step / mean("seconds"),
+        "core_us_per_atom": 1e6 * mean("seconds") * summary["ranks"] / atoms,
         "us_per_n_log_n": 1e6 * mean("seconds") / (atoms * math.log(atoms)),
         "startup_seconds": summary["startup_seconds"],
         **{key: mean(key) for key in ("iterations", "inner_iterations", "ffts")},
@@ -105,11 +112,13 @@ def _options() -> argparse.Namespace:
         "--cells",
         type=int,
         nargs="+",
-        help="bcc cells along each axis: 10 is 2,000 atoms and 63 is 500,094; for weak, those of one rank",
+        help="bcc cells along each axis: 10 is 2,000 atoms and 63 is 500,094; for weak, those of one rank. "
+        "A liquid's cell has 108 atoms of aluminium or 128 of sodium",
     )
+    parser.add_argument("--liquid", choices=LIQUIDS, help="in place of the crystal")
     parser.add_argument("--ranks", type=int, nargs="+")
-    parser.add_argument("--cutoff", type=float, default=10.0, help="in Ha")
-    parser.add_argument("--steps", type=int, default=10)
+    parser.add_argument("--cutoff", type=float, default=10.0, help="the crystal's, in Ha")
+    parser.add_argument("--steps", type=int, help="default: 10, or 50 for a liquid")
     parser.add_argument("--rounds", type=int, default=1, help="the runs take turns, and the median of each is kept")
     parser.add_argument("--method", default="newton")
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="change the input")
@@ -118,8 +127,10 @@ def _options() -> argparse.Namespace:
     parser.add_argument(
         "--job-options", default="", help="for sbatch or qsub, as in --job-options='--time=30 --account=x'"
     )
-    parser.add_argument("--output", type=Path, help="default: runs/KIND-METHOD-CUTOFF")
+    parser.add_argument("--output", type=Path, help="default: runs/KIND-METHOD-CUTOFF, or runs/KIND-LIQUID")
     options = parser.parse_args()
+    if options.steps is None:
+        options.steps = 50 if options.liquid else 10
     if min([options.steps, options.rounds, *(options.cells or []), *(options.ranks or [])]) < 1:
         parser.error("steps, rounds, cells and ranks must be positive")
     return options
@@ -127,7 +138,11 @@ def _options() -> argparse.Namespace:
 
 def _run(point: SweepPoint, folder: Path, options: argparse.Namespace) -> Row | None:
     """Nothing, if the run has only been submitted, or does not fit."""
-    sections = solid_sodium(point.repeat, options.cutoff, options.steps, options.method)
+    if options.liquid:
+        sections = liquid(options.liquid, point.repeat, options.steps, folder.parent)
+        sections["solver"] = {"method": options.method}
+    else:
+        sections = solid_sodium(point.repeat, options.cutoff, options.steps, options.method)
     for name, _, value in (override.partition("=") for override in options.set):
         section, _, key = name.partition(".")
         sections.setdefault(section, {})[key] = json.loads(value) if value.startswith("[") else value
@@ -149,7 +164,8 @@ def _run(point: SweepPoint, folder: Path, options: argparse.Namespace) -> Row | 
 
 def main() -> None:
     options = _options()
-    output = (options.output or Path(f"runs/{options.kind}-{options.method}-{options.cutoff:g}")).absolute()
+    matter = options.liquid or f"{options.method}-{options.cutoff:g}"
+    output = (options.output or Path(f"runs/{options.kind}-{matter}")).absolute()
     found: dict[SweepPoint, list[Row]] = {}
     for turn, point in product(range(1, options.rounds + 1), _points(options)):
         name = f"{'x'.join(map(str, point.repeat))}-on-{point.ranks}" + f"-round-{turn}" * (turn > 1)
@@ -166,7 +182,8 @@ def main() -> None:
                 "ranks",
                 "shape",
                 "seconds",
-                "us_per_n_log_n",
+                "ns_per_day",
+                "core_us_per_atom",
                 "ffts",
                 "inner_iterations",
                 "bytes_per_point",

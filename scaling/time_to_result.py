@@ -33,6 +33,7 @@ def _case(start: str, functional: Row, shape: list[int], timestep: float, stride
 _WT, _NPT = {"kinetic": "wt"}, {"ensemble": "npt", "pressure": "1 bar"}
 ALUMINIUM = _case("liquid-al", _WT, [54] * 3, 3, 60, temperature=1000)
 SODIUM = _case("liquid-na", _WT, [48] * 3, 5, 200, temperature=434)
+LIQUIDS = {"aluminium": ALUMINIUM, "sodium": SODIUM}
 TARGETS = {
     "fast-al": Target(ALUMINIUM, 250),
     "fast-al-pbe": Target(_case("liquid-al", _WT | {"xc": "pbe"}, [54] * 3, 3, 24, temperature=1000, **_NPT), 150),
@@ -94,6 +95,11 @@ def _peers(target: Target, options: argparse.Namespace, path: Path, structure: P
         seconds["NEP"] = neural_seconds(atoms, options.nep, timestep)
     common = {"step_fs": timestep, "atoms": len(atoms), "shape": []}
     return [common | {"code": code, "seconds": time} for code, time in seconds.items() if time]
+
+
+def liquid(name: str, repeat: tuple[int, int, int], steps: int, folder: Path) -> dict[str, Row]:
+    """The input of so many copies of one of the `LIQUIDS`, whose first cell is kept in this folder."""
+    return sections_at_fast(Target(LIQUIDS[name], steps, repeat), prepared(LIQUIDS[name], folder))
 
 
 def sections_at_fast(target: Target, structure: Path) -> dict[str, Row]:
