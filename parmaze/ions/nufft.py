@@ -3,7 +3,7 @@
 Each atom is spread, with its phases along the third axis, on a mesh that is a third finer than the grid. The window is
 exp(β√(1 − t²)), as in FINUFFT (Barnett, Magland and af Klinteberg, SIAM J. Sci. Comput. 41, C479 (2019)), and its
 transform is divided out. The aliases stay beyond the grid, unlike those of `particle_mesh.py`, so S is right to 10⁻⁹√N
-even at the grid's edge. In single precision the window is half as wide, and S is right to 10⁻⁴√N.
+even at the grid's edge. In single precision the window is half as wide, and S is right to 3·10⁻⁴√N.
 """
 
 import math
