@@ -62,7 +62,7 @@ class VectorPlan:
         self, source: Array, target: Array, axes: tuple[int, ...], forward: bool, planes: Array | None = None
     ) -> None:
         """Along the first axis alone, the planes on the real-space side may lie at any offsets, the `planes`."""
-        self._planes = planes
+        self._planes, self._sizes = planes, (source.nbytes, target.nbytes)
         self.input_array, self.output_array, self._forward = source, target, forward
         real, spectrum = (source, target) if forward else (target, source)
         self._real, self._shape, self._width = spectrum.real.dtype, spectrum.shape, vector_bytes()
@@ -79,6 +79,7 @@ class VectorPlan:
 
     def __call__(self, source: Array | None = None, target: Array | None = None) -> None:
         source, target = self.input_array if source is None else source, self.output_array if target is None else target
+        assert (source.nbytes, target.nbytes) == self._sizes and source.flags.c_contiguous and target.flags.c_contiguous
         _run(self._program, source.view(np.uint8), target.view(np.uint8), self._buffer)
 
     def _add_real_transform(self, length: int, axes: tuple[int, ...]) -> None:
@@ -101,6 +102,7 @@ class VectorPlan:
             self._add_columns(0, spectrum, spectrum, range(1))
 
     def _add(self, write: Callable[..., None], kind: tuple[int, ...], *arguments: Any) -> None:
+        """Add a call of the codelet that `write` makes for this `kind`. Its arguments begin with three places."""
         source, target, ahead, table, *integers = arguments
         address = address_of(write, self._real.itemsize, self._width, *kind)
         self._calls.append((address, *source, *target, *ahead, table.ctypes.data, *integers))
@@ -143,7 +145,11 @@ class VectorPlan:
         self._add(codelets.butterflies, kind, source, target, ahead, table, table.nbytes, *integers)
 
     def _add_columns(self, axis: int, source: int, target: int, blocks: range, real_plane: int = 0) -> None:
-        """Along a complex axis, in these blocks of the axes before it."""
+        """Along a complex axis, in these blocks of the axes before it.
+
+        The first and the last stage prefetch the next strip or block. But if the last axis is transformed too, whose
+        planes have `real_plane` bytes, the last stage prefetches the real plane that is due next.
+        """
         length, stride = self._shape[axis], 2 * self._real.itemsize * math.prod(self._shape[axis + 1 :])
         most = max(_STRIP_BYTES // length, _LEAST_ROW_BYTES) // self._width * self._width
         strips = list(_pieces(stride, most, self._width))
@@ -204,6 +210,7 @@ def _call(_: Any, arguments: Any) -> Any:
 
 @compiled
 def _run(program: Array, source: Array, target: Array, buffer: Array) -> None:
+    """Each row of the program has a codelet's address, three places, a table's address and three integers."""
     arrays = np.int64(source.ctypes.data), np.int64(target.ctypes.data), np.int64(buffer.ctypes.data)
     for n in range(len(program)):
         c = program[n]

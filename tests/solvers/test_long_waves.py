@@ -111,5 +111,8 @@ def test_a_resumed_run_goes_on_with_its_targets(cli, tmp_path, monkeypatch, chan
     else:
         cli("run", "in.toml", "--resume", *changes, "dynamics.steps=20")
     cli("run", "in.toml", *changes, "dynamics.steps=20", "output.directory=unbroken")
-    assert_same_run("out", "unbroken", 1e-2 if ranks and changes == FAST else 1e-7)
+    if ranks and changes == FAST:  # Other ranks have another round-off, which is that of single precision.
+        np.testing.assert_allclose(thermo()["conserved_eV"], thermo("unbroken")["conserved_eV"], rtol=2e-7)
+    else:
+        assert_same_run("out", "unbroken", 1e-7)
     assert np.array_equal(thermo()["ffts"][11:14], thermo("unbroken")["ffts"][11:14])
