@@ -1,5 +1,6 @@
 """The benchmark's cases, and the thermal states that they start from."""
 
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -99,6 +100,7 @@ def prepared(case: Case, folder: Path) -> Path:
             "stages": [{"temperature": start.heat}, {"temperature": start.temperature}],
             "output": {"directory": folder / case.start},
         }
-        parmaze.run(settings, atoms=atoms, overwrite=True)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # The grid is coarse on purpose.
+            parmaze.run(settings, atoms=atoms, overwrite=True)
         ase.io.write(path, ase.io.read(folder / case.start / "final.xyz", parallel=False), parallel=False)
     return path

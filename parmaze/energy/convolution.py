@@ -35,7 +35,7 @@ def _by_pair(terms: Sequence[Convolution]) -> list[tuple[Convolution, ...]]:
 
 
 def _is_simplified(term: Convolution, representation: Representation) -> bool:
-    """Whether a rough Hessian takes the term as one in n, which shares the FFTs of Hartree's.
+    """Whether a simplified Hessian takes the term as one in n, which shares the FFTs of Hartree's.
 
     It takes δ(n^α) as α n̄^(α−1) δn, with the mean density n̄. That is poor inside the ions' cores. But there only short
     waves matter, for which the kernel is constant, so the Hessian's pointwise field makes up the difference.
@@ -49,7 +49,7 @@ def _mean_slopes(term: Convolution, n: float) -> float:
 
 
 def _in_hessian(term: Convolution, representation: Representation) -> Convolution:
-    """The term as Hessian products take it."""
+    """The term as a simplified Hessian takes it."""
 
     def kernel(n: float) -> Kernel:
         own = term.kernel(n)
@@ -138,12 +138,12 @@ class ConvolutionEvaluator(TermEvaluator):
         return 0.0
 
     def finish(self, at: Accumulator) -> float:
-        for (a, b), constant, mean in self._simplified:
+        for (a, b), constant, mean in self._simplified if at.simplified else ():
             _add_difference(constant, at.slopes[a], at.slopes[b], mean, at.slopes[DENSITY], at.curvature)
         return 0.0
 
     def apply(self, along: Accumulator, curvatures: Curvatures) -> None:
-        self._add(along, self._in_hessian)
+        self._add(along, self._in_hessian if along.simplified else self._exact)
 
     def strain(self, at: Accumulator, curvatures: Curvatures) -> Array:
         return sum((convolution_strain(at, term) for term in self.terms), np.zeros((3, 3)))

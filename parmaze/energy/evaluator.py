@@ -82,6 +82,8 @@ class Accumulator:
     core: RealField | None = None
     truncated: bool = False
     """Whether a Hessian product may keep only the first terms of an expansion."""
+    simplified: bool = False
+    """That of the `Hessian`."""
     started: bool = False
     """Whether `real_sum` holds anything yet."""
     slopes: dict[Power, RealField] = field(default_factory=dict)
@@ -148,7 +150,7 @@ class TermEvaluator(ABC):
 
     @classmethod
     def hessian_powers(cls, terms: Sequence[Any], representation: Representation) -> list[Power]:
-        """Those of its powers that a Hessian product needs."""
+        """Those of its powers that a product with a simplified Hessian needs."""
         return cls.powers(terms, representation)
 
     @classmethod

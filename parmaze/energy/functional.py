@@ -77,9 +77,7 @@ def functional_bytes(terms: Sequence[Term], representation: Representation) -> B
         + np.dtype(representation.precision).itemsize * representation.root,
         hessian=evaluators.hessian + 4 + 4 * powers,
         evaluation=16 + 8 * (powers - representation.root) + max(evaluators.evaluation, 8 * spare),
-        product=8
-        + 4 * len(_transformed(terms, representation, in_hessian=True))
-        + max(evaluators.product, 4 * (evaluators.hessian > 0)),
+        product=8 + 4 * powers + max(evaluators.product, 4 * (evaluators.hessian > 0)),
     )
 
 
@@ -241,6 +239,7 @@ class Functional:
         grid = self.grid
         with grid.workspace as work:
             at = self._begin(gradient, hessian.pointwise, self._transformed)
+            at.simplified = hessian.simplified
             evaluators = list(zip(self.evaluators, hessian.curvatures, strict=True))
             energy = sum(evaluator.evaluate(at, curvatures) for evaluator, curvatures in evaluators)
             energy += self._chain(at, hessian)
@@ -281,11 +280,12 @@ class Functional:
         with grid.workspace as work:
             p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
             grid.backward_from(p, out, p_real)
-            for power in self._in_hessian:
+            powers = self._in_hessian if hessian.simplified else hessian.power_derivatives
+            for power in powers:
                 own = density_change if power == DENSITY else None
                 fields[power] = work.reciprocal(precision) if own is None else own
             scale = precision(1 / grid.points)
-            power_derivatives = [(power, hessian.power_derivatives[power]) for power in self._in_hessian]
+            power_derivatives = [(power, hessian.power_derivatives[power]) for power in powers]
             list(
                 grid.transform_each(
                     (_multiply(slope, p_real, scale, spare), fields[power]) for power, slope in power_derivatives
@@ -293,6 +293,7 @@ class Functional:
             )
             mean_density = self.variable.mean_density
             along = Accumulator(grid, p_real, fields, out, spare, _NO_FIELD, mean_density, truncated=truncated)
+            along.simplified = hessian.simplified
             for evaluator, curvatures in zip(self.evaluators, hessian.curvatures, strict=True):
                 evaluator.apply(along, curvatures)
 

@@ -25,6 +25,11 @@ class Hessian:
     """Those of each term's evaluator."""
     shift: float = 0.0
     """The curvature that fixing the number of electrons takes off."""
+    simplified: bool = False
+    """Whether nonlocal terms take the cheaper form of `convolution.py`, where the representation allows that.
+
+    It is set before an evaluation. A Newton step then misses by a few percent, so only an evaluation can pass it.
+    """
 
     def copy_from(self, other: "Hessian") -> None:
         """Take the values of another Hessian of the same functional."""

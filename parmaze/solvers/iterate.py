@@ -81,12 +81,13 @@ class Iterate:
                 self.preconditioner.apply(given, result)
                 combine(out, 1.0, -self.grid.dot(out, functional.x) / self.grid.dot(result, functional.x), result)
 
-    def begin(self) -> None:
-        """Start a solve from the present x."""
+    def begin(self, simplified: bool = False) -> None:
+        """Start a solve from the present x. Its first step may have a `simplified` Hessian."""
         self.iterations = self.inner_iterations = self._stalled = 0
         self._best = self._lowest = math.inf
         self.truncated = False
-        self.evaluate()
+        self.functional.constrain()
+        self.evaluate_unconstrained(simplified)
         self._first_energy = self.energy
 
     @property
@@ -105,8 +106,9 @@ class Iterate:
         self.evaluate_unconstrained()
         return scale
 
-    def evaluate_unconstrained(self) -> float:
+    def evaluate_unconstrained(self, simplified: bool = False) -> float:
         """Evaluate at x as it is. Returns the relative excess of electrons that it had."""
+        self.hessian.simplified = simplified
         with self.functional.evaluation(self.gradient, self.hessian) as found:
             self.energy, self.gradient_size, self.residual = found.energy, found.size, math.inf
             if self.energy < math.inf:

@@ -132,7 +132,7 @@ class Solver(ABC):
         if self.predictor.count:
             self.predictor.predict()
         if self.solved:
-            iterate.begin()
+            iterate.begin(simplified=True)
         cold = not self.solved or iterate.energy == math.inf
         if cold:  # An extrapolation that crosses zero is dropped, never clipped.
             self.predictor.count = 0

@@ -79,3 +79,28 @@ def test_single_precision_changes_only_round_off(potentials, functional):
         assert 0 < abs(found.energy - exact.energy) < 1e-6
         assert np.abs(found.forces - exact.forces).max() < 1e-5
         assert np.abs(single.stress() - double.stress()).max() < 1e-8
+
+
+@pytest.mark.parametrize("kinetic", ["wt", "xwm", "wgc"])
+def test_a_simplified_hessian_serves_only_the_first_step(potentials, kinetic):
+    """It saves FFTs there. A last step with it would leave more than the residual that it reports."""
+    atoms, sections = systems.alloy(), {"functional": {"kinetic": kinetic}, "grid": {"shape": [16, 16, 16]}}
+    with (
+        systems.surface_of(atoms, potentials, **sections) as tight,
+        _with_options(tight, loose=True, tolerance=TOLERANCE, predictor="mean") as loose,
+    ):
+        iterate, counts, ffts = loose.solver.iterate, loose.comm.clock.counts, []
+        for seed in range(6):
+            atoms.rattle(0.03, seed)
+            systems.solve(loose, atoms)
+            iterate.begin()
+            assert iterate.residual < TOLERANCE
+        direction, products = systems.random_field(loose.grid, 0).astype(np.complex64), []
+        for simplified in (False, True):
+            iterate.begin(simplified)
+            before = counts["ffts"]
+            iterate.product(direction, product := loose.grid.new_reciprocal(np.float32))
+            ffts.append(counts["ffts"] - before)
+            products.append(product)
+        assert ffts[1] == 4 < ffts[0]
+        assert np.linalg.norm(products[1] - products[0]) < 0.02 * np.linalg.norm(products[0])
