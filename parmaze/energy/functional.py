@@ -107,6 +107,8 @@ class Functional:
             TransformedPower(power, variable.root) for power in _transformed(terms, self.representation)
         ]
         self._in_hessian = _transformed(terms, self.representation, in_hessian=True)
+        self.can_simplify = len(self._in_hessian) < len(self._transformed)
+        """Whether a simplified Hessian takes fewer FFTs."""
         weights = (term.kernel(1.0).amplitude for term in terms if term.name == von_weizsacker.NAME)  # type: ignore[attr-defined]
         self.vw_weight: float = sum(weights)
         # A gradient cannot see the Nyquist planes, so without vW's kernel nothing would hold them.

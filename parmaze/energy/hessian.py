@@ -26,7 +26,7 @@ class Hessian:
     shift: float = 0.0
     """The curvature that fixing the number of electrons takes off."""
     simplified: bool = False
-    """Whether nonlocal terms take the cheaper form of `convolution.py`, where the representation allows that.
+    """Whether nonlocal terms take the cheaper form of `convolution.py`.
 
     It is set before an evaluation. A Newton step then misses by a few percent, so only an evaluation can pass it.
     """

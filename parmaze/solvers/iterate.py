@@ -108,7 +108,7 @@ class Iterate:
 
     def evaluate_unconstrained(self, simplified: bool = False) -> float:
         """Evaluate at x as it is. Returns the relative excess of electrons that it had."""
-        self.hessian.simplified = simplified
+        self.hessian.simplified = simplified and self.functional.can_simplify
         with self.functional.evaluation(self.gradient, self.hessian) as found:
             self.energy, self.gradient_size, self.residual = found.energy, found.size, math.inf
             if self.energy < math.inf:

@@ -23,6 +23,8 @@ _LONGEST_STEP, _SHORT_STEP, _FIRST_ESCAPE = 0.3, 1e-3, 3e-4
 # Newton's step leaves an error of at most about this times the square of the RMS residual in Hartree.
 _NONLINEARITY = 3.0
 _MOST_HALVINGS = 30
+# A step with a simplified Hessian leaves about this fraction of the residual, in liquid aluminium.
+_SIMPLIFIED_MISS = 0.02
 # In tolerances: the largest residual from which a step may go without an evaluation.
 _FARTHEST_LAST_STEP = 10.0
 # A linear solve whose residual grows by this factor has met a nearly flat direction. If the functional is not convex,
@@ -42,6 +44,7 @@ def minimise(iterate: Iterate, goal: float, limit: int | None = None, last_goal:
     while not iterate.converged(limit or NEWTON_LIMIT, _PATIENCE):
         last = last_goal > 0 and _will_pass(iterate, before)
         useful = min(0.3, nonlinearity * iterate.rms_potential)  # A finer linear solve would be wasted.
+        useful = max(useful, _SIMPLIFIED_MISS * iterate.hessian.simplified)
         reduction = min(0.5, last_goal / iterate.residual if last else max(useful, goal / iterate.residual))
         relax = useful < aims.relax_below
         options = {"relax": relax, "escape": escape * variable.mean_density**variable.power}
