@@ -25,6 +25,9 @@ _NONLINEARITY = 3.0
 _MOST_HALVINGS = 30
 # A step with a simplified Hessian leaves about this fraction of the residual, in liquid aluminium.
 _SIMPLIFIED_MISS = 0.02
+# What it leaves lies in the ions' cores, where a residual moves the forces two or three times as much as elsewhere. So a
+# last step after it aims this much lower.
+_AFTER_SIMPLIFIED = 1 / 3
 # In tolerances: the largest residual from which a step may go without an evaluation.
 _FARTHEST_LAST_STEP = 10.0
 # A linear solve whose residual grows by this factor has met a nearly flat direction. If the functional is not convex,
@@ -50,6 +53,8 @@ def minimise(iterate: Iterate, goal: float, limit: int | None = None, last_goal:
         options = {"relax": relax, "escape": escape * variable.mean_density**variable.power}
         if iterate.options.nonconvex and iterate.truncated and iterate.rms_potential > _NEARLY_QUADRATIC:
             options["rise"] = _RISE
+        if iterate.hessian.simplified:
+            last_goal *= _AFTER_SIMPLIFIED
         with iterate.grid.workspace as work:
             step, before = work.reciprocal(np.float32), iterate.residual
             solution = iterate.solve_linear(iterate.product, step, reduction, _INNER_LIMIT, **options)
