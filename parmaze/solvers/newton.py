@@ -25,8 +25,8 @@ _NONLINEARITY = 3.0
 _MOST_HALVINGS = 30
 # A step with a simplified Hessian leaves about this fraction of the residual, in liquid aluminium.
 _SIMPLIFIED_MISS = 0.02
-# What it leaves lies in the ions' cores, where a residual moves the forces two or three times as much as elsewhere. So a
-# last step after it aims this much lower.
+# What it leaves moves the forces about twice as much as another residual of that size would. So a last step after it
+# aims this much lower.
 _AFTER_SIMPLIFIED = 1 / 3
 # In tolerances: the largest residual from which a step may go without an evaluation.
 _FARTHEST_LAST_STEP = 10.0
