@@ -122,11 +122,21 @@ class Accumulator:
         else:
             self.sources[power] = source
 
+    def with_source(self, power: Power, keep: float) -> tuple[ReciprocalField, float]:
+        """For keep·spare + this power's potential: the field to add its products to, and how much of that to keep."""
+        if power not in self.sources:
+            return self.spare, keep
+        if keep == 0:
+            return self.sources[power], 1.0
+        combine(self.spare, keep, 1.0, self.sources[power])
+        return self.spare, 1.0
+
     def add_waves(self, power: Power, places: Array, values: Array) -> None:
         """Add a few coefficients to this power's potential, at these places of the flattened block."""
         self.waves[power] = places, values
 
     def with_waves(self, power: Power, potential: ReciprocalField) -> ReciprocalField:
+        """This power's `potential`, to which its few coefficients have been added."""
         if power in self.waves:
             places, values = self.waves[power]
             potential.reshape(-1)[places] += values

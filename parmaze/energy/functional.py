@@ -2,9 +2,7 @@
 
 x is the field that the solver moves, n or √n. Gradients and Hessians are per volume, so `gradient` holds the
 coefficients of δE/δx. For x = n, the MaZe paper's constraint is σ_G = Ω·gradient_G, and its matrix Σ is Ω times the
-Hessian. With f_a(x) the powers that are transformed, the Hessian acts on a direction p as
-
-    H p = (pointwise − shift) p + Σ_a f_a′ · (the change of a's potential) + what the evaluators add pointwise.
+Hessian.
 
 A strain ε leaves the grid's fractional coordinates as they are, takes G to (1 − ε)G, and divides n by 1 + tr ε. So
 
@@ -25,6 +23,7 @@ from parmaze.energy.catalogue import by_type
 from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Representation, TermEvaluator
 from parmaze.energy.external import ExternalEvaluator
 from parmaze.energy.hessian import Hessian
+from parmaze.energy.hessian_product import hessian_product
 from parmaze.energy.ion_electron import IonElectronEvaluator
 from parmaze.energy.long_waves import LongWaves
 from parmaze.energy.powers import TransformedPower
@@ -32,11 +31,9 @@ from parmaze.energy.variable import Variable
 from parmaze.functionals import von_weizsacker
 from parmaze.functionals.term_types import DENSITY, Power, Term
 from parmaze.grid.grid import Grid
-from parmaze.grid.kernels import add_products, convolve
-from parmaze.grid.vectors import combine
+from parmaze.grid.kernels import add_products
 from parmaze.ions.ions import Ions
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField
-from parmaze.numerics.jit import compiled
 
 _NO_FIELD = np.zeros(0)
 
@@ -165,11 +162,8 @@ class Functional:
         """Bring `density` up to date with x, as an evaluation would."""
         if self.variable.root:
             with self.grid.workspace as work:
-                self._begin(
-                    work.reciprocal(self.grid.precision),
-                    _NO_FIELD,
-                    [f for f in self._transformed if f.power == DENSITY],
-                )
+                spare = work.reciprocal(self.grid.precision)
+                self._begin(spare, _NO_FIELD, [f for f in self._transformed if f.power == DENSITY])
 
     def _begin(
         self, spare: ReciprocalField, curvature: RealField, powers: Sequence[TransformedPower], density: bool = True
@@ -193,22 +187,12 @@ class Functional:
 
     def _potential(self, at: Accumulator, power: Power, keep: float) -> tuple[ReciprocalField, float]:
         """keep·spare + the potential of this power, and the energy per volume that its products hold in this block."""
-        out, keep = self._with_source(at, power, keep)
+        out, keep = at.with_source(power, keep)
         energies, products = zip(*at.products[power], strict=True) if power in at.products else ((), ())
         energy = 0.0
         if products or keep != 1:
             energy = float(add_products(self.grid, out, keep, products, at.fields[power]) @ energies)
         return at.with_waves(power, out), energy
-
-    @staticmethod
-    def _with_source(at: Accumulator, power: Power, keep: float) -> tuple[ReciprocalField, float]:
-        """The field to add this power's products to, and how much of it to keep."""
-        if power not in at.sources:
-            return at.spare, keep
-        if keep == 0:
-            return at.sources[power], 1.0
-        combine(at.spare, keep, 1.0, at.sources[power])
-        return at.spare, 1.0
 
     def _chain(self, at: Accumulator, hessian: Hessian) -> float:
         """Add each transformed power's potential to the gradient, by the chain rule. Returns the energy of their
@@ -278,45 +262,12 @@ class Functional:
 
         A `truncated` product is cheaper and less exact, if a term is a long expansion.
         """
-        grid, precision, native = self.grid, hessian.precision, self.representation.native
-        with grid.workspace as work:
-            p_real, spare, fields = work.real(precision), work.real(precision), {native: p}
-            grid.backward_from(p, out, p_real)
-            powers = self._in_hessian if hessian.simplified else hessian.power_derivatives
-            for power in powers:
-                own = density_change if power == DENSITY else None
-                fields[power] = work.reciprocal(precision) if own is None else own
-            scale = precision(1 / grid.points)
-            power_derivatives = [(power, hessian.power_derivatives[power]) for power in powers]
-            list(
-                grid.transform_each(
-                    (_multiply(slope, p_real, scale, spare), fields[power]) for power, slope in power_derivatives
-                )
-            )
-            mean_density = self.variable.mean_density
-            along = Accumulator(grid, p_real, fields, out, spare, _NO_FIELD, mean_density, truncated=truncated)
-            along.simplified = hessian.simplified
-            for evaluator, curvatures in zip(self.evaluators, hessian.curvatures, strict=True):
-                evaluator.apply(along, curvatures)
-
-            # p's own array takes the sum. The pointwise factor goes with the first addition, to save a pass.
-            factor, shift = hessian.pointwise, precision(hessian.shift)
-            if along.started or not power_derivatives:
-                _add_product(None, along.pointwise(), factor, shift, p_real)
-            changes = grid.transform_each(
-                (self._change_of_potential(along, power, 0.0), spare) for power, _ in power_derivatives
-            )
-            for index, ((_, slope), change) in enumerate(zip(power_derivatives, changes, strict=True)):
-                _add_product(slope, change, None if index or along.started else factor, shift, p_real)
-            grid.forward(p_real, out)
-            self._change_of_potential(along, native, 1 / grid.points)
+        powers = self._in_hessian if hessian.simplified else list(hessian.power_derivatives)
+        given = {self.representation.native: p} | ({} if density_change is None else {DENSITY: density_change})
+        mean_density, native = self.variable.mean_density, self.representation.native
+        hessian_product(self.grid, self.evaluators, hessian, powers, native, given, mean_density, truncated, out)
         if self.empty_nyquist:
-            grid.clear_nyquist(out)
-
-    def _change_of_potential(self, along: Accumulator, power: Power, keep: float) -> ReciprocalField:
-        out, keep = self._with_source(along, power, keep)
-        convolve(self.grid, out, keep, [product for _, product in along.products.get(power, ())])
-        return along.with_waves(power, out)
+            self.grid.clear_nyquist(out)
 
     def energies(self, *groups: Sequence[TermEvaluator]) -> list[dict[str, float]]:
         """For each list of evaluators, this block's part of each term's energy at x, by name."""
@@ -345,28 +296,3 @@ class Functional:
             if self.vacuum:
                 at.real_sum *= np.sign(self.core, out=work.real())
             self.grid.to_reciprocal(at.real_sum, out)
-
-
-@compiled
-def _multiply(a: RealField, b: RealField, scale: float, out: RealField) -> RealField:
-    x, y, z = a.reshape(-1), b.reshape(-1), out.reshape(-1)
-    for i in range(z.size):
-        z[i] = scale * x[i] * y[i]
-    return out
-
-
-@compiled
-def _add_product(a: RealField | None, b: RealField, factor: RealField | None, shift: float, out: RealField) -> None:
-    """out = (factor − shift)·out + a·b, where what is None stands for a factor of one."""
-    y, z = b.reshape(-1), out.reshape(-1)
-    if a is not None:
-        x = a.reshape(-1)
-    if factor is not None:
-        w = factor.reshape(-1)
-    for i in range(z.size):
-        old, new = z[i], y[i]
-        if factor is not None:
-            old *= w[i] - shift
-        if a is not None:
-            new *= x[i]
-        z[i] = old + new

@@ -12,8 +12,9 @@ from parmaze.grid.cell import wigner_seitz_radius
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.memory import PROCESS_BYTES, available_per_rank, gibibytes
+from parmaze.solvers.memory import surface_bytes
 from parmaze.solvers.model import Model
-from parmaze.solvers.surface import BornOppenheimerSurface, surface_bytes
+from parmaze.solvers.surface import BornOppenheimerSurface
 
 # A trial run of this many atoms takes a few seconds.
 MOST_ATOMS = 160

@@ -8,8 +8,8 @@ from parmaze.input.schema import Settings
 from parmaze.integrators.state import BYTES_PER_ATOM
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.memory import PROCESS_BYTES, available_per_rank
+from parmaze.solvers.memory import surface_bytes
 from parmaze.solvers.model import Model
-from parmaze.solvers.surface import surface_bytes
 
 # A calculation that needs more than this fraction of the memory at hand is made smaller, if it can be.
 _COMFORTABLE_FRACTION = 0.93

@@ -7,20 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parmaze.energy.evaluator import Representation, TermEvaluator
-from parmaze.energy.external import EXTERNAL_BYTES_PER_POINT
-from parmaze.energy.functional import Functional, functional_bytes
+from parmaze.energy.evaluator import TermEvaluator
+from parmaze.energy.functional import Functional
 from parmaze.energy.variable import VARIABLES
 from parmaze.errors import RunError
-from parmaze.fft.layout import largest_block
-from parmaze.fft.transform import transform_bytes
 from parmaze.functionals import thomas_fermi, von_weizsacker
 from parmaze.functionals.hartree import HARTREE
 from parmaze.functionals.ramp import terms_on_ramp
 from parmaze.functionals.term_types import NONLOCAL, Term, is_nonlocal
 from parmaze.grid.cell import largest_strain
 from parmaze.grid.grid import Grid
-from parmaze.ions.ions import Ions, ghost_bytes, ions_bytes, sum_bytes
+from parmaze.ions.ions import Ions
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.parallel.communicator import Communicator
 from parmaze.solvers.catalogue import SOLVERS
@@ -28,7 +25,6 @@ from parmaze.solvers.iterate import Collapsed, Diverged, NotConverged
 from parmaze.solvers.model import Model
 from parmaze.solvers.newton import correct
 from parmaze.solvers.options import IterationLog
-from parmaze.solvers.predictors.catalogue import predictor_bytes
 
 # Hartree per electron. Only a solve that lowers the energy by more can have been a collapse.
 _LONG_FALL = 0.02
@@ -52,27 +48,6 @@ class EnergyAndForces(NamedTuple):
 def check_finite(*values: float | Array) -> None:
     if not all(np.isfinite(value).all() for value in values):
         raise RunError("a force is not finite; two atoms may have met, if dynamics.timestep is too long")
-
-
-def surface_bytes(model: Model, mesh: tuple[int, int]) -> float:
-    """The memory of a surface on this process mesh, in bytes on the rank that holds the most."""
-    potentials, counts = model.pseudopotentials.values(), model.counts.values()
-    has_core = any(potential.core is not None for potential in potentials)
-    root, precision = model.variable != "density", model.options.precision
-    representation = Representation(
-        root, model.vacuum, has_core, model.low_memory, model.options.rough_hessian, precision
-    )
-    functional = functional_bytes(model.terms, representation)
-    kept, work = SOLVERS[model.method].bytes_per_point(functional, representation, model.options)
-    fields = functional.kept + kept + work + ions_bytes(potentials, model.low_memory, precision)
-    fields += predictor_bytes(model.options, len(counts))
-    fields += EXTERNAL_BYTES_PER_POINT * (model.external is not None)
-    fields += transform_bytes(mesh, model.transpose, model.low_memory) + sum_bytes(
-        model.structure_factor, counts, model.shape, mesh
-    )
-    return fields * largest_block(model.shape, mesh) + ghost_bytes(
-        model.structure_factor, sum(counts), model.shape, mesh
-    )
 
 
 class BornOppenheimerSurface:
