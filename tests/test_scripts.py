@@ -122,6 +122,16 @@ def test_a_sweep_feeds_the_cost_model():
 
 
 @pytest.mark.slow
+def test_a_liquids_sweep_gives_the_cost_per_atom():
+    script("scaling/sweep.py", "size", "--liquid", "sodium", "--cells", 1, 2, "--ranks", 1, "--steps", 4)
+    rows = list(csv.DictReader(Path("runs/size-sodium/size.csv").read_text().splitlines()))
+    assert [row["formula"] for row in rows] == ["Na128", "Na1024"]
+    assert all(30 < float(row["step_fs"]) < 50 for row in rows)
+    script("scaling/cost_per_atom.py", "runs/size-sodium/size.csv")
+    assert Path("runs/cost-per-atom.png").exists()
+
+
+@pytest.mark.slow
 def test_the_fft_limit_replays_the_ffts_of_a_run(sodium, cli):
     Path("in.toml").write_text(re.sub(r"steps = \d+", "steps = 40", Path("in.toml").read_text()))
     header, row = (line.split() for line in script("scaling/fft_limit.py", "in.toml").splitlines())
