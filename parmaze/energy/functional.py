@@ -12,6 +12,7 @@ The core density's part of the stress is in `ions/ions.py`.
 """
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -191,7 +192,7 @@ class Functional:
         energies, products = zip(*at.products[power], strict=True) if power in at.products else ((), ())
         energy = 0.0
         if products or keep != 1:
-            energy = float(add_products(self.grid, out, keep, products, at.fields[power]) @ energies)
+            energy = sum(map(operator.mul, energies, add_products(self.grid, out, keep, products, at.fields[power])))
         return at.with_waves(power, out), energy
 
     def _chain(self, at: Accumulator, hessian: Hessian) -> float:

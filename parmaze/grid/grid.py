@@ -9,13 +9,14 @@ its part of a gradient, and its cross terms in |G|².
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from parmaze.fft.layout import process_mesh
 from parmaze.fft.pipelined import PipelinedTransform
 from parmaze.fft.transform import Transform, is_pipelined
-from parmaze.fft.workspace import ALIGNMENT, aligned_bytes, complex_type, view_as, zeros
+from parmaze.fft.workspace import aligned_bytes, complex_type, view_as, zeros
 from parmaze.grid.hermitian import HermitianSymmetry
 from parmaze.grid.vectors import overlap, tile_copies
 from parmaze.numerics.arrays import Array, RadialField, RealField, ReciprocalField, Shape
@@ -26,6 +27,14 @@ from parmaze.parallel.orphans import close_when_orphaned
 
 # In low-memory mode, kernels are looked up for about this many points at a time, which stay in the cache.
 _BATCH = 2**14
+
+
+class Divisible(NamedTuple):
+    """A reciprocal field in the grid's precision, and two in single precision that share its memory."""
+
+    whole: ReciprocalField
+    first: ReciprocalField
+    second: ReciprocalField
 
 
 class Grid:
@@ -94,17 +103,10 @@ class Grid:
     def new_reciprocal(self, precision: type = np.float64) -> ReciprocalField:
         return zeros(self.reciprocal_shape, complex_type(precision))
 
-    def new_divisible(self) -> ReciprocalField:
-        """A reciprocal field in the grid's precision whose memory has room for `halves`."""
-        return view_as(aligned_bytes(2 * self.workspace.half_slot), self.reciprocal_shape, complex_type(self.precision))
-
-    def halves(self, field: ReciprocalField) -> tuple[ReciprocalField, ReciprocalField]:
-        """Two single-precision fields in the memory of one from `new_divisible`."""
-        memory, start = field.base, -field.base.ctypes.data % ALIGNMENT  # type: ignore[union-attr]
-        return (
-            np.ndarray(field.shape, np.complex64, memory, start),
-            np.ndarray(field.shape, np.complex64, memory, start + self.workspace.half_slot),
-        )
+    def new_divisible(self) -> Divisible:
+        memory, shape = aligned_bytes(2 * (half := self.workspace.half_slot)), self.reciprocal_shape
+        whole = view_as(memory, shape, complex_type(self.precision))
+        return Divisible(whole, view_as(memory, shape, np.complex64), view_as(memory[half:], shape, np.complex64))
 
     def to_real(self, field: ReciprocalField, out: RealField | None = None) -> RealField:
         """The inverse transform, leaving `field` as it is."""

@@ -56,11 +56,11 @@ Product = tuple[float, GridKernel, ReciprocalField]
 
 def add_products(
     grid: Grid, out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField
-) -> Array:
-    """out = keep·out + Σ products, in double precision. Returns this block's overlap of each with `partner`."""
+) -> list[float]:
+    """out = keep·out + Σ products, with sums in double precision. Returns this block's overlap of each with `partner`."""
     if not products:
         vectors.combine(out, keep, 0.0, partner)
-    overlaps = np.zeros(len(products) + 1)
+    overlaps = [0.0] * (len(products) + 1)
     for planes in grid.plane_groups:
         parts = [(weight, kernel.on(planes), field[planes]) for weight, kernel, field in products]
         for index in range(0, len(parts), 2):  # Two in each pass over memory. A last one is paired with a zero.
@@ -68,7 +68,7 @@ def add_products(
             other = parts[index + 1] if index + 1 < len(parts) else (0.0, *one[1:])
             kept = 1.0 if index else keep
             sums = vectors.add_two_products(out[planes], kept, *one, *other, partner[planes], grid.copies)
-            overlaps[index : index + 2] += sums
+            overlaps[index], overlaps[index + 1] = overlaps[index] + sums[0], overlaps[index + 1] + sums[1]
     return overlaps[:-1]
 
 

@@ -103,7 +103,7 @@ class PairForce:
         return table[..., np.arange(_COEFFICIENTS)[:, None] + np.arange(4)] @ _B_SPLINE
 
     def _place(self, positions: Array, cell: Array) -> Bins:
-        if changed := not np.array_equal(cell, self._cell):
+        if changed := cell.tolist() != self._cell.tolist():
             self._cell, self._inverse, self._reach = cell, np.linalg.inv(cell), self.cutoff / cell_heights(cell)
         self._ghosts = ghosts = self._ions.send_atoms(self._exchange, positions, self._inverse, self._reach)
         if changed:

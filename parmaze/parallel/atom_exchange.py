@@ -48,10 +48,11 @@ class ReplicatedAtoms(AtomExchange):
     """Every rank gets every atom, as the exact structure factor needs. An atom's home is its owner."""
 
     def send(self, fractions: Array, kinds: Array, reach: Array) -> GhostAtoms:
-        if not hasattr(self, "_kinds"):
-            self._kinds, self._homes = self._partition.whole(kinds), np.zeros(self._partition.count, np.int16)
-            self._homes[self._partition.rows] = 1
-        return GhostAtoms(self._partition.whole(fractions), self._kinds, self._homes, np.zeros(3), np.ones(3))
+        if not hasattr(self, "_lasting"):
+            homes = np.zeros(self._partition.count, np.int16)
+            homes[self._partition.rows] = 1
+            self._lasting = self._partition.whole(kinds), homes, np.zeros(3), np.ones(3)
+        return GhostAtoms(self._partition.whole(fractions), *self._lasting)
 
     def return_forces(self, forces: Array) -> Array:
         return self._comm.sum_in_place(forces)[self._partition.rows]

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parmaze.energy.functional import Functional
+from parmaze.grid.grid import Divisible
 from parmaze.grid.vectors import combine, krylov_overlaps, overlap, parts, repeat, weighted_overlap
 from parmaze.numerics.arrays import RadialField, ReciprocalField
 from parmaze.numerics.jit import without_heap
@@ -61,7 +62,7 @@ def solve_linear(
     functional: Functional,
     operator: Operator,
     preconditioner: Preconditioner,
-    overwritten: ReciprocalField,
+    overwritten: Divisible,
     size: float,
     step: ReciprocalField,
     reduction: float,
@@ -97,14 +98,14 @@ def solve_linear(
 
     with grid.workspace as work:
         r, q = work.reciprocal(np.float32), work.reciprocal(np.float32)
-        combine(r, 0.0, -1 / size, overwritten)  # Scaled to one, far from single precision's underflow.
+        combine(r, 0.0, -1 / size, overwritten.whole)  # Scaled to one, far from single precision's underflow.
         x = m = r
         if root:
             combine(x := work.reciprocal(np.float32), 0.0, 1.0, functional.x)
             m = preconditioned(x)
             mr, xm = grid.comm.sum(dot(m, r), dot(m, x))
             combine(r, 1.0, -mr / xm, x)
-        z, p = grid.halves(overwritten)
+        _, z, p = overwritten
         preconditioner.apply(r, p)
         if plain:
             z = r

@@ -48,7 +48,8 @@ class Iterate:
 
     def __init__(self, functional: Functional, options: Options) -> None:
         self.functional, self.grid, self.options = functional, functional.grid, options
-        self.gradient = self.grid.new_divisible()
+        self.divisible_gradient = self.grid.new_divisible()
+        self.gradient = self.divisible_gradient.whole
         """Each linear solve overwrites it."""
         self.hessian = functional.new_hessian()
         self.preconditioner: Preconditioner
@@ -213,7 +214,7 @@ class Iterate:
         **options: Any,
     ) -> Solution:
         """Solve operator(step) = −gradient with this iterate's preconditioner. It overwrites the gradient."""
-        gradient, size, after = self.gradient, self.gradient_size, after or self.count_inner
+        gradient, size, after = self.divisible_gradient, self.gradient_size, after or self.count_inner
         functional = self.functional
         solution = solve_linear(
             functional, operator, self.preconditioner, gradient, size, step, reduction, limit, after, **options

@@ -45,7 +45,7 @@ class LcgShake(Shake):
             self.functional,
             self._jacobian,
             self._preconditioner,
-            iterate.gradient,
+            iterate.divisible_gradient,
             iterate.gradient_size,
             gamma,
             reduction,
