@@ -14,7 +14,7 @@ import numpy as np
 from parmaze.functionals.term_types import DENSITY, ROOT, Power
 from parmaze.grid.grid import Grid
 from parmaze.grid.kernels import Product, kernel_bytes
-from parmaze.grid.vectors import combine
+from parmaze.grid.vectors import add_at, combine
 from parmaze.numerics.arrays import Array, RealField, ReciprocalField
 
 
@@ -93,7 +93,7 @@ class Accumulator:
     products: dict[Power, list[tuple[float, Product]]] = field(default_factory=dict)
     """For each power of n, its convolutions. A convolution's energy is its weight times its overlap with that power."""
     sources: dict[Power, ReciprocalField] = field(default_factory=dict)
-    waves: dict[Power, tuple[Array, Array]] = field(default_factory=dict)
+    waves: dict[Power, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @property
     def precision(self) -> type:
@@ -131,15 +131,14 @@ class Accumulator:
         combine(self.spare, keep, 1.0, self.sources[power])
         return self.spare, 1.0
 
-    def add_waves(self, power: Power, places: Array, values: Array) -> None:
-        """Add a few coefficients to this power's potential, at these places of the flattened block."""
-        self.waves[power] = places, values
+    def add_waves(self, power: Power, places: Array, factors: Array, values: Array) -> None:
+        """Add a few coefficients to this power's potential, as `add_at` does."""
+        self.waves[power] = places, factors, values
 
     def with_waves(self, power: Power, potential: ReciprocalField) -> ReciprocalField:
         """This power's `potential`, to which its few coefficients have been added."""
         if power in self.waves:
-            places, values = self.waves[power]
-            potential.reshape(-1)[places] += values
+            add_at(potential, *self.waves[power])
         return potential
 
 

@@ -26,6 +26,7 @@ from parmaze.functionals.term_types import DENSITY
 from parmaze.grid.grid import Grid
 from parmaze.ions.ions import Ions
 from parmaze.numerics.arrays import Array, ReciprocalField
+from parmaze.numerics.jit import compiled
 from parmaze.parallel.communicator import DeferredSum
 
 # Where the largest V is less than this many times V_s, hardly an iteration would be saved.
@@ -72,7 +73,7 @@ class LongWaves(TermEvaluator):
         if self.any:
             self._vectors = self._miller @ self.grid.reciprocal_cell
             self._coulomb = 4 * math.pi / np.sum(self._vectors**2, axis=1)
-            self._excess = self._coulomb - self._soft
+            self._lowering = self._soft - self._coulomb
             self._charges = [
                 (species.pseudopotential.valence + response / self._coulomb) / self.grid.volume
                 for species, response in zip(self._species, self._responses, strict=True)
@@ -89,17 +90,18 @@ class LongWaves(TermEvaluator):
     def _target(self) -> Array:
         return self._of_uniform_gas + self.offset / self._coulomb
 
-    def _dot(self, a: Array, b: Array) -> float:
-        return float(np.vdot(a, self._copies * b).real)
+    def _missed(self, density: ReciprocalField) -> tuple[Array, float, float]:
+        """n − m, this term's energy, and the square of `error`."""
+        miss = self._of(density) - self._target()
+        return miss, *_squares(miss, self._copies, self._lowering, self._rest)
 
     def evaluate(self, at: Accumulator, curvatures: Curvatures) -> float:
         if not self.any:
             return 0.0
-        self._miss = self._after_step = self._of(at.fields[DENSITY]) - self._target()
-        potential, error = -self._excess * self._miss, self._rest * self._miss
-        at.add_waves(DENSITY, self._places, potential)
-        self._error = self.grid.comm.sum_later(np.array([self._dot(error, error)]))
-        return self._dot(potential, self._miss) / 2
+        self._miss, energy, square = self._missed(at.fields[DENSITY])
+        self._after_step, self._error = self._miss, self.grid.comm.sum_later(np.array([square]))
+        at.add_waves(DENSITY, self._places, self._lowering, self._miss)
+        return energy
 
     @property
     def error(self) -> float:
@@ -108,8 +110,8 @@ class LongWaves(TermEvaluator):
 
     def apply(self, along: Accumulator, curvatures: Curvatures) -> None:
         if self.any:
-            self._last_change = self._of(along.fields[DENSITY])
-            along.add_waves(DENSITY, self._places, -self._excess * self._last_change)
+            self._last_change = self._of(along.fields[DENSITY]).astype(complex)
+            along.add_waves(DENSITY, self._places, self._lowering, self._last_change)
 
     def follow(self, length: float) -> None:
         """Note that a step has gained this multiple of the direction of the last Hessian product."""
@@ -124,15 +126,10 @@ class LongWaves(TermEvaluator):
         `relaxation` is the part of the step that no Hessian product has seen, and `slope` is dn/dx. Returns by how
         much the move raises the energy per volume, before the step and after it.
         """
-        miss = self._after_step
-        if relaxation is not None:
-            miss = miss + relaxation[0] * slope * self._of(relaxation[1])
-        move = miss * (self._rest + self._soft) / (self._rest + self._coulomb)
-        self.offset = self.offset + self._coulomb * move
-        self._added = move - miss
-        step.reshape(-1)[self._places] += self._added / slope
-        push = self._excess * move
-        return self.grid.comm.sum_later(np.array([self._dot(push, self._miss - move / 2), self._dot(push, miss) / 2]))
+        weight, direction = relaxation or (0.0, step)
+        arrays = self._places, self._copies, self._coulomb, self._rest, self._miss, self._after_step, self.offset
+        self._added, rises = _retarget(step, weight, direction, slope, self._soft, *arrays)
+        return self.grid.comm.sum_later(rises)
 
     def add_to_density(self, density: ReciprocalField) -> None:
         """Give the density the change that `retarget` has added to the step."""
@@ -159,7 +156,7 @@ class LongWaves(TermEvaluator):
             yield
             return
         own = self._of(density)
-        density.put(self._places, own - self._excess / self._coulomb * (own - self._target()))
+        density.put(self._places, own + self._lowering / self._coulomb * (own - self._target()))
         try:
             yield
         finally:
@@ -170,14 +167,11 @@ class LongWaves(TermEvaluator):
         if not self.any:
             return np.zeros((3, 3))
         by_kernel = self._copies * abs(self._miss * self._coulomb) ** 2 / (4 * math.pi)
-        by_target = self._dot(self._excess * self._miss, self._target())
+        by_target = -np.vdot(self._copies * self._lowering * self._miss, self._target()).real
         return -self.grid.volume * ((self._vectors.T * by_kernel) @ self._vectors + by_target * np.eye(3))
 
     def energies(self, at: Accumulator) -> dict[str, float]:
-        if not self.any:
-            return {}
-        miss = self._of(at.fields[DENSITY]) - self._target()
-        return {HARTREE.name: -self._dot(self._excess * miss, miss) / 2}
+        return {HARTREE.name: self._missed(at.fields[DENSITY])[1]} if self.any else {}
 
     def _numbers(self) -> Array:
         """Each wave's place in the whole grid."""
@@ -194,3 +188,45 @@ class LongWaves(TermEvaluator):
         if rows.shape[1] != 2 * len(numbers):
             return None
         return rows.view(complex)[:, np.searchsorted(numbers, self._numbers())]
+
+
+@compiled
+def _squares(miss: Array, copies: Array, lowering: Array, rest: Array) -> tuple[float, float]:
+    """½ Σ (V_s − V)|n − m|², and Σ K²|n − m|², where K is the `rest` of a uniform gas's Hessian beside V."""
+    energy = error = 0.0
+    for i in range(len(miss)):
+        square = copies[i] * (miss[i].real ** 2 + miss[i].imag ** 2)
+        energy, error = energy + lowering[i] * square / 2, error + rest[i] ** 2 * square
+    return energy, error
+
+
+@compiled
+def _retarget(
+    step: ReciprocalField,
+    weight: float,
+    direction: ReciprocalField,
+    slope: float,
+    soft: float,
+    places: Array,
+    copies: Array,
+    coulomb: Array,
+    rest: Array,
+    before: Array,
+    after: Array,
+    offset: Array,
+) -> tuple[Array, Array]:
+    """The loop of `LongWaves.retarget`. `before` and `after` are the miss c = n − m on either side of the step.
+
+    In a uniform gas, δm = c (K + V_s)/(K + V) and δn = δm − c end the miss and keep the gradient. Returns δn too.
+    """
+    x, relaxed, added, rises = step.reshape(-1), direction.reshape(-1), np.empty_like(after), np.zeros(2)
+    for i in range(len(places)):
+        miss = after[i] + weight * slope * relaxed[places[i]]
+        move = miss * ((rest[i] + soft) / (rest[i] + coulomb[i]))
+        offset[i] += coulomb[i] * move
+        added[i] = move - miss
+        x[places[i]] += added[i] * (1 / slope)
+        push = copies[i] * (coulomb[i] - soft) * move.conjugate()
+        rises[0] += (push * (before[i] - 0.5 * move)).real
+        rises[1] += 0.5 * (push * miss).real
+    return added, rises

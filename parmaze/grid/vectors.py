@@ -195,6 +195,14 @@ def krylov_overlaps(
 
 
 @compiled
+def add_at(out: ReciprocalField, places: Array, factors: Array, values: Array) -> None:
+    """The coefficients at these places of the flattened block gain factors·values."""
+    y = out.reshape(-1)
+    for i in range(len(places)):
+        y[places[i]] += factors[i] * values[i]
+
+
+@compiled
 def largest_square(a: ReciprocalField) -> float:
     """max_G |a|² over this block."""
     largest = 0.0

@@ -59,11 +59,11 @@ class Partition:
         The other ranks get nothing, but must still run the iterator to its end.
         """
         for start in range(0, self.count, PIECE):
-            edges = np.clip(self.edges, start, start + PIECE)
             mine = np.ascontiguousarray(own[max(start - self.rows.start, 0) : max(start + PIECE - self.rows.start, 0)])
             if self.comm.size == 1:
                 yield start, mine
             elif self.comm.is_root:
+                edges = np.clip(self.edges, start, start + PIECE)
                 piece = np.empty((edges[-1] - start, *own.shape[1:]), own.dtype)
                 self.comm.mpi.Gatherv(mine, [piece, np.diff(edges) * (piece.size // len(piece))])
                 yield start, piece

@@ -124,7 +124,7 @@ class Solver(ABC):
             if rows is None or len(rows) != 1 + len(self.predictor.offsets):
                 self.predictor.count = 0
             else:
-                waves.offset, self.predictor.offsets = rows[0], rows[1:]
+                waves.offset, self.predictor.offsets = rows[0].copy(), rows[1:]
 
     def solve(self) -> None:
         """Bring x to the minimum for the ions' present positions."""
