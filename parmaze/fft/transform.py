@@ -91,8 +91,6 @@ class Transform:
 
     def _stages(self, reciprocal: ReciprocalField) -> list[Array]:
         """The output array of each stage. The last is the caller's."""
-        if not self.transposes:
-            return [reciprocal]
         return [*(transpose.arrays[reciprocal.dtype.type] for transpose in self.transposes), reciprocal]
 
     def _samples(self, precision: type) -> tuple[RealField, list[Array]]:
@@ -101,10 +99,13 @@ class Transform:
 
     def forward(self, real: RealField, out: ReciprocalField) -> None:
         """out_G = Σ_r real(r) exp(−iG·r), which is the coefficient times the number of points."""
-        plans, stages = self._plans[real.dtype.type], self._stages(out)
-        if (shared := self._in_window) is not None:
+        plans = self._plans[real.dtype.type]
+        if not self.transposes:
+            self.run(plans[0].forward, real, out)
+        elif (shared := self._in_window) is not None:
             self._through_window(shared, plans[0].forward, shared.plans[real.dtype.type].forward, real, out)
         else:
+            stages = self._stages(out)
             self.run(plans[0].forward, real, stages[0])
             for index, transpose in enumerate(self.transposes, 1):
                 self.run_transpose(transpose, transpose.forward, stages[index])
@@ -113,10 +114,13 @@ class Transform:
 
     def backward(self, overwritten: ReciprocalField, out: RealField) -> None:
         """out(r) = Σ_G f_G exp(iG·r). The coefficients f are given in `overwritten`, and are lost."""
-        plans, stages = self._plans[out.dtype.type], self._stages(overwritten)
-        if (shared := self._in_window) is not None:
+        plans = self._plans[out.dtype.type]
+        if not self.transposes:
+            self.run(plans[0].backward, overwritten, out)
+        elif (shared := self._in_window) is not None:
             self._through_window(shared, shared.plans[out.dtype.type].backward, plans[0].backward, overwritten, out)
         else:
+            stages = self._stages(overwritten)
             for index in range(len(self.transposes), 0, -1):
                 transpose = self.transposes[index - 1]
                 self.run(plans[index].backward, stages[index], stages[index])
