@@ -51,8 +51,9 @@ def profess_seconds(
         "METH NTN",
         f"KINE {_KINETIC[functional['kinetic']]}",
     ]
-    lines += [f"EXCH {functional.get('xc', 'lda')}", "GEOMETRYFILE job.ion", "MINI NVT", "NOSE QMAS 1e4"]
+    lines += [f"EXCH {functional.get('xc', 'lda')}", "GEOMETRYFILE job.ion", "MINI NVT"]
     lines += [
+        f"NOSE QMAS {100 * len(atoms)}",
         f"NOSE TEMP {atoms.get_temperature():.1f}",
         f"NOSE DTIM {timestep}e-15",
         f"NOSE TIME {timestep * (steps + 1.5)}e-15",
