@@ -100,11 +100,12 @@ def proven_kicks(means: Sequence[float], temperature: float) -> float:
 
 
 def harmless_work(temperature: float, atoms: int, allowed: float) -> float:
-    """So much work of the solves does not count: one step's usual error, and what is `allowed` in each step of a block.
+    """So much work of the solves does not count: one step's usual error, and what is `allowed` in a window of steps.
 
-    Without the second part, a large cell would take every brief swing for a drift.
+    Without the second part, a large cell would take every brief swing for a drift. The predictor's first, short blocks
+    make one of up to half that size.
     """
-    return _USUAL_CHANGE * math.sqrt(atoms) * temperature + BLOCK * allowed
+    return _USUAL_CHANGE * math.sqrt(atoms) * temperature + WINDOW * allowed
 
 
 def work_bounds(probes: Sequence[Sequence[float]], harmless: float) -> tuple[float, float]:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from parmaze.fft.layout import largest_block
 from parmaze.input.schema import Settings
 from parmaze.integrators.state import BYTES_PER_ATOM
 from parmaze.parallel.communicator import Communicator
@@ -13,8 +12,6 @@ from parmaze.solvers.model import Model
 
 # A calculation that needs more than this fraction of the memory at hand is made smaller, if it can be.
 _COMFORTABLE_FRACTION = 0.93
-# From this many points on a rank, kernels come from main memory, and looking them up again costs little more.
-_LOW_MEMORY_POINTS = 2**25
 
 
 def bytes_per_rank(model: Model, mesh: tuple[int, int]) -> int:
@@ -40,10 +37,7 @@ def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room:
 
     It first goes without stored kernels, and then shortens the predictor's history.
     """
-    if (
-        largest_block(model.shape, mesh) >= _LOW_MEMORY_POINTS
-        or bytes_per_rank(model, mesh) > room * _COMFORTABLE_FRACTION
-    ):
+    if bytes_per_rank(model, mesh) > room * _COMFORTABLE_FRACTION:
         model = replace(model, low_memory=True)
     shortest = model.options.history if settings.solver.history else min(model.options.history, 2)
     for history in range(model.options.history, shortest - 1, -1):

@@ -32,6 +32,6 @@ def test_saving_memory_changes_no_result(potentials, monkeypatch, functional, so
             return np.concatenate([[point.energy], point.forces.ravel(), surface.stress().ravel()])
 
     stored = results(False, 8)
-    monkeypatch.setattr("parmaze.setup.memory._LOW_MEMORY_POINTS", 0)
+    monkeypatch.setattr("parmaze.setup.memory._COMFORTABLE_FRACTION", 0)
     monkeypatch.setattr("parmaze.grid.grid._BATCH", 50)
     np.testing.assert_allclose(results(True, 2), stored, rtol=0, atol=2e-9)

@@ -26,15 +26,15 @@ MEASURED = Measurements(
 class Policy:
     """It is fed as a run would feed it. Changes of the energy are in units of the promise for one step."""
 
-    def __init__(self, solver=(), stages=({},), **dynamics):
+    def __init__(self, solver=(), stages=({},), atoms=ATOMS, **dynamics):
         sections = {"pseudopotentials": {"Al": "goodwin"}, "accuracy": {"level": "fast"}, "solver": dict(solver)}
         sections |= {"dynamics": {"ensemble": "csvr", "temperature": 1000, "steps": 10_000} | dynamics}
         settings = load_settings(sections | {"stages": list(stages)})
-        model = SimpleNamespace(counts={"Al": ATOMS}, pseudopotentials={"Al": SimpleNamespace(valence=3)})
+        model = SimpleNamespace(counts={"Al": atoms}, pseudopotentials={"Al": SimpleNamespace(valence=3)})
         self.given = Given(settings, model, Potentials(), 27 * AMU, 0.0)
         self.timetable, self.watch = forecast(self.given, MEASURED), Watch()
         self.first_step, self.step, self.said = self.timetable.stage.timestep, 0, []
-        self.promise = allowed_drift(self.given, MEASURED, HEAT) * ATOMS * self.first_step
+        self.promise = allowed_drift(self.given, MEASURED, HEAT) * atoms * self.first_step
 
     def sees(self, cell=CELL, motion=MOTION, age=WINDOW, starts_stage=False, swing=0.0, hottest=0.0):
         seen = Seen(self.timetable, self.step, starts_stage, cell, motion, age, swing, hottest)
@@ -104,6 +104,16 @@ def test_the_work_of_loose_solves_is_cut_after_one_probe_and_relaxed_when_it_has
     assert policy.sees().watch.tightening < 0.2 and policy.watch.probe_after == 1
     assert policy.follows(np.zeros(4000)).watch.tightening == 1
     assert (policy.said, policy.step_ratio) == ([], 1)
+
+
+@pytest.mark.parametrize(("steps", "tightened"), [(26, False), (100, True)])
+def test_a_million_atoms_are_tightened_for_lasting_work_and_not_for_that_of_their_start(steps, tightened):
+    """From step 9 to step 34, the solves of liquid aluminium do 1.3 times the work that the level promises."""
+    policy = Policy(atoms=10**6)
+    for _ in range(steps):
+        policy.watch = policy.watch.with_probe(1.3 * policy.promise, (0.04 * policy.promise) ** 2, 1)
+        policy.sees()
+    assert (policy.watch.tightening < 1) == tightened
 
 
 def test_work_that_chance_explains_changes_nothing():
