@@ -57,7 +57,7 @@ Product = tuple[float, GridKernel, ReciprocalField]
 def add_products(
     grid: Grid, out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField
 ) -> list[float]:
-    """out = keep·out + Σ products, with sums in double precision. Returns this block's overlap of each with `partner`."""
+    """out = keep·out + Σ products, summed in double precision. Returns this block's overlap of each with `partner`."""
     if not products:
         vectors.combine(out, keep, 0.0, partner)
     overlaps = [0.0] * (len(products) + 1)
