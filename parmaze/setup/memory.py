@@ -35,7 +35,8 @@ def room_per_rank(comm: Communicator, settings: Settings, ranks: int) -> float:
 def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room: float) -> tuple[Model, Model | None]:
     """The model as it fits `room` bytes on a rank, and None; or, if it cannot fit, the model and its smallest form.
 
-    It first goes without stored kernels, and then shortens the predictor's history.
+    It first goes without stored kernels, then shortens the predictor's history, and last gives up √n, if that was
+    chosen only for its speed.
     """
     if bytes_per_rank(model, mesh) > room * _COMFORTABLE_FRACTION:
         model = replace(model, low_memory=True)
@@ -44,4 +45,8 @@ def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room:
         shorter = with_history(model, history)
         if bytes_per_rank(shorter, mesh) <= room * (1 if history == shortest else _COMFORTABLE_FRACTION):
             return shorter, None
+    if model.may_take_root and model.options.soft_long_waves and not settings.average_atoms:
+        in_density = replace(shorter, variable="density", may_take_root=False)
+        if bytes_per_rank(in_density, mesh) <= room:
+            return in_density, None
     return model, shorter

@@ -79,6 +79,7 @@ class Plan:
     def model_with(self, measured: Measurements, tightening: float) -> Model:
         """The model that follows from other measurements, with the same choices for memory."""
         model, fitted = chosen_model(self.given, measured, tightening=tightening), self.model
+        model = replace(model, variable=fitted.variable, may_take_root=fitted.may_take_root)
         return with_history(
             replace(model, planning=fitted.planning, low_memory=fitted.low_memory), fitted.options.history
         )
@@ -199,6 +200,8 @@ def _plan_with_functional(
         warnings.append('grid.exchange = "streamed" is not applied to pencils; set grid.decomposition = "slab"')
     if fitted.options.predictor == "auto" and fitted.options.history < model.options.history:
         warnings.append(f"memory is short, so the predictor keeps only {fitted.options.history} densities")
+    if fitted.variable != model.variable:
+        warnings.append("memory is short, so the solver moves the density and not its root, which takes more FFTs")
     return Plan(
         settings=settings,
         system=system,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.launch import parmaze
+from support.launch import parmaze, thermo
 
 from parmaze.input.load import load_settings
 from parmaze.io.structures import mixture
@@ -123,3 +123,16 @@ def test_an_advised_cutoff_fits_and_gets_no_warning(sodium, cli):
             assert [text for text in warnings if "grid" in text] == []
     assert advised[-1]
     assert not advised[0]
+
+
+@pytest.mark.parametrize("short_first", [True, False])
+def test_a_run_that_fits_only_without_the_square_root_goes_on_in_the_density(sodium, cli, monkeypatch, short_first):
+    monkeypatch.setattr("parmaze.setup.memory._COMFORTABLE_FRACTION", 0)
+    least = cli.json("check", "in.toml", "solver.variable=density")["memory_per_rank_bytes"]
+    cli("run", "in.toml", "dynamics.steps=4")
+    unbroken = thermo()["potential_eV"]
+    for steps, flag, short in ((2, "--overwrite", short_first), (4, "--resume", not short_first)):
+        monkeypatch.setattr(plan, "room_per_rank", lambda *_, short=short: least if short else 1e10)
+        summary = cli.json("run", "in.toml", f"dynamics.steps={steps}", flag)
+        assert (summary["variable"] == "density") == ("moves the density" in cli.err) == short
+    np.testing.assert_allclose(thermo()["potential_eV"], unbroken, rtol=0, atol=1e-7)
