@@ -206,11 +206,8 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
     harmless = harmless_work(temperature, given.atoms, SHARE * allowed)
     if given.settings.solver.tolerance == "auto":
         watch = _control_solves(watch, work_bounds(watch.probes, harmless)[0], SHARE * allowed)
-    before, watch = (
-        watch.shortening,
-        watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed, harmless)),
-    )
-    hottest = max(temperature, seen.hottest)
+    watch = watch._replace(probe_after=steps_to_next_probe(watch.probes, SHARE * allowed, harmless))
+    before, hottest = watch.shortening, max(temperature, seen.hottest)
     if cause := _drift_cause(given, measured, watch, allowed, temperature):
         uncured = chosen_times(given, measured, motion, index, hottest).timestep
         watch, cure = _cure(given, watch, seen, cause, present.timestep / uncured)
