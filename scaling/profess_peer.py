@@ -53,7 +53,7 @@ def profess_seconds(
     ]
     lines += [f"EXCH {functional.get('xc', 'lda')}", "GEOMETRYFILE job.ion", "MINI NVT"]
     lines += [
-        f"NOSE QMAS {100 * len(atoms)}",
+        f"NOSE QMAS {100 * len(atoms)}",  # With a fixed mass, the thermostat of a large cell blows up.
         f"NOSE TEMP {atoms.get_temperature():.1f}",
         f"NOSE DTIM {timestep}e-15",
         f"NOSE TIME {timestep * (steps + 1.5)}e-15",

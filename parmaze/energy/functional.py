@@ -69,13 +69,15 @@ def functional_bytes(terms: Sequence[Term], representation: Representation) -> B
     )
     powers = len(_transformed(terms, representation))
     spare = powers > 1 or evaluators.hessian > 0
-    by_term = 24 + 8 * powers if powers > 1 else 0  # `energies`, by which a nonlocal functional's collapse is found.
+    evaluation = 16 + 8 * (powers - representation.root) + max(evaluators.evaluation, 8 * spare)
+    if powers > 1:  # A nonlocal functional is checked for a collapse by `Functional.energies`, which can take more.
+        evaluation = max(evaluation, 24 + 8 * powers)
     return BytesPerPoint(
         kept=evaluators.kept
         + 8 * (1 + representation.has_core)
         + np.dtype(representation.precision).itemsize * representation.root,
         hessian=evaluators.hessian + 4 + 4 * powers,
-        evaluation=max(16 + 8 * (powers - representation.root) + max(evaluators.evaluation, 8 * spare), by_term),
+        evaluation=evaluation,
         product=8 + 4 * powers + max(evaluators.product, 4 * (evaluators.hessian > 0)),
     )
 

@@ -57,7 +57,10 @@ Product = tuple[float, GridKernel, ReciprocalField]
 def add_products(
     grid: Grid, out: ReciprocalField, keep: float, products: Sequence[Product], partner: ReciprocalField
 ) -> list[float]:
-    """out = keep·out + Σ products, summed in double precision. Returns this block's overlap of each with `partner`."""
+    """out = keep·out + Σ products. Returns this block's overlap of each product with `partner`.
+
+    The sums are in double precision.
+    """
     if not products:
         vectors.combine(out, keep, 0.0, partner)
     overlaps = [0.0] * (len(products) + 1)

@@ -100,10 +100,10 @@ def proven_kicks(means: Sequence[float], temperature: float) -> float:
 
 
 def harmless_work(temperature: float, atoms: int, allowed: float) -> float:
-    """So much work of the solves does not count: one step's usual error, and what is `allowed` in a window of steps.
+    """The total work that the solves' errors may do on the atoms before it counts as a drift.
 
-    Without the second part, a large cell would take every brief swing for a drift. The predictor's first, short blocks
-    make one of up to half that size.
+    It is one step's usual error, plus the work `allowed` in each of `WINDOW` steps. That second part matters in a large
+    cell, where even the brief work of a run's first steps stands out from the noise. Those do up to half of it.
     """
     return _USUAL_CHANGE * math.sqrt(atoms) * temperature + WINDOW * allowed
 

@@ -35,8 +35,8 @@ def room_per_rank(comm: Communicator, settings: Settings, ranks: int) -> float:
 def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room: float) -> tuple[Model, Model | None]:
     """The model as it fits `room` bytes on a rank, and None; or, if it cannot fit, the model and its smallest form.
 
-    It first goes without stored kernels, then shortens the predictor's history, and last gives up √n, if that was
-    chosen only for its speed.
+    It first goes without stored kernels, then shortens the predictor's history, and last solves for n instead of
+    √n, if √n was chosen only for its speed.
     """
     if bytes_per_rank(model, mesh) > room * _COMFORTABLE_FRACTION:
         model = replace(model, low_memory=True)

@@ -79,9 +79,12 @@ class Plan:
     def model_with(self, measured: Measurements, tightening: float) -> Model:
         """The model that follows from other measurements, with the same choices for memory."""
         model, fitted = chosen_model(self.given, measured, tightening=tightening), self.model
-        model = replace(model, variable=fitted.variable, may_take_root=fitted.may_take_root)
-        return with_history(
-            replace(model, planning=fitted.planning, low_memory=fitted.low_memory), fitted.options.history
+        return replace(
+            with_history(model, fitted.options.history),
+            planning=fitted.planning,
+            low_memory=fitted.low_memory,
+            variable=fitted.variable,
+            may_take_root=fitted.may_take_root,
         )
 
     @property
