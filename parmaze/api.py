@@ -29,6 +29,7 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     comm: MPI.Intracomm | None = None,
+    extra: Any = None,
 ) -> dict[str, Any]:
     """Run molecular dynamics, as `parmaze run` does. Every rank of `comm` must call it.
 
@@ -41,6 +42,8 @@ def run(
         resume: Go on from the checkpoint in the output folder, or start if there is none.
         overwrite: Replace an earlier run in that folder.
         comm: The ranks that share the run. By default, all of them.
+        extra: An ASE calculator, whose energy, forces and stress are added. Every rank calls its own with all atoms.
+            A resume needs it again.
 
     Returns:
         The content of `summary.json`.
@@ -49,7 +52,9 @@ def run(
     with single_threaded():
         # A dictionary may hold a function, which cannot be sent to other ranks.
         loaded = (ranks.on_each if isinstance(settings, Mapping) else ranks.from_root)(lambda: load_settings(settings))
-        plan = make_plan(ranks, loaded, atoms, resume=resume, whole=callback is not None).require_memory()
+        whole = callback is not None or extra is not None
+        plan = make_plan(ranks, loaded, atoms, resume=resume, whole=whole).require_memory()
+        plan = plan if extra is None else plan.with_extra(extra)
         for warning in plan.warnings if ranks.is_root else ():
             observer.warn(warning)
         stop.listen()

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from parmaze.errors import InputError, RunError
 from parmaze.input.load import load_settings
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.blocks import whole_on_all
 from parmaze.io.density import write_density
 from parmaze.io.field import resampled

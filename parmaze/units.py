@@ -15,3 +15,5 @@ KJ_PER_MOL: float = _ase.kJ / _ase.mol * EV
 ASE_VELOCITY: float = ANGSTROM * _ase.AUT
 AMU: float = EV / ASE_VELOCITY**2
 KG_PER_M3: float = _ase.kg * AMU / (_ase.m * ANGSTROM) ** 3
+KM_PER_S: float = 1e-2 * ANGSTROM / FS
+WATT_PER_M3_K: float = _ase.J * EV / (1e15 * FS) / (_ase.m * ANGSTROM) ** 3 / KELVIN

@@ -1,30 +1,19 @@
-"""Which atoms are crystalline, and what follows from that: the phase, profiles along an axis, and the melting point.
-
-An atom is crystalline if its bond order q̄₆ is above a threshold. That is Steinhardt's q₆ = (4π/13 Σ_m |q_6m|²)^½,
-where q_6m is the mean of Y_6m over an atom's bonds, averaged again over its neighbours as by Lechner and Dellago, J.
-Chem. Phys. 129, 114707 (2008). Twelve neighbours find fcc, hcp and bcc, and four find diamond. freud computes it.
-"""
+"""What follows from the atoms' bond order: the phase, profiles along an axis, and the melting point."""
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 
 from parmaze.analysis.mobility import Mobility
 from parmaze.analysis.results import Results
 from parmaze.analysis.scales import flight_time, spacing_of
 from parmaze.analysis.segments import Segment
 from parmaze.analysis.statistics import FEW_SAMPLES, correlated_mean
-from parmaze.grid.cell import cell_heights
 from parmaze.io.frames import Frames
-from parmaze.io.h5md import standard_form
+from parmaze.ions.bond_order import bond_order
 from parmaze.numerics.arrays import Array
 
-# By the number of neighbours: the averaged q₆ that parts a hot crystal's atoms from a liquid's.
-_THRESHOLDS = {12: 0.28, 4: 0.5}
 _MOST_FRAMES, _MOST_ATOM_FRAMES = 200, 300_000
 # Fewer atoms cannot hold two phases, and their periodic images make a fluid look ordered.
 _LEAST_ATOMS = 100
-# A cell this many spacings high holds twelve neighbours within half of itself. No metal's spacing is over 5 Å.
-_LEAST_HEIGHT, _LARGEST_SPACING = 3.5, 5.0
 # In this many flights from an atom to the next, a liquid's atoms leave their cages.
 _FLIGHTS = 3
 # Below and above these crystalline fractions there is one phase.
@@ -36,25 +25,6 @@ _ADVICE_FOR_ONE_PHASE = {
     "crystal": "no liquid is left, so start hotter",
     "liquid": "no crystal is left, so start cooler",
 }
-
-
-def crystalline(positions: Array, cell: Array) -> Array:
-    """For each atom, whether it is. A thin cell is repeated, since freud sees only the nearest image of an atom."""
-    import freud
-
-    count, cell = len(positions), np.array(minkowski_reduce(cell)[0])
-    spacing = min(np.cbrt(abs(np.linalg.det(cell)) / count), _LARGEST_SPACING)
-    repeat = np.ceil(_LEAST_HEIGHT * spacing / cell_heights(cell)).astype(int)
-    shifts = np.indices(repeat.tolist()).reshape(3, -1).T @ cell
-    positions = (shifts[:, None] + positions).reshape(-1, 3)
-    edges, rotation = standard_form(repeat[:, None] * cell)
-    box = freud.Box.from_matrix(edges.T)
-    system = freud.AABBQuery(box, box.wrap(positions @ rotation))
-    found = np.zeros(len(positions), bool)
-    for neighbours, threshold in _THRESHOLDS.items():
-        order = freud.order.Steinhardt(6, average=True).compute(system, {"num_neighbors": neighbours})
-        found |= order.particle_order > threshold
-    return found[:count]
 
 
 def _separated(fractions: Array, solid: Array) -> bool:
@@ -96,7 +66,7 @@ def add_bond_order(results: Results, frames: Frames, mobility: Mobility, axis: i
     history, separated = [], []
     for index in chosen:
         positions, cell = frames.read("position", slice(index, index + 1))[0], frames.cells[index]
-        solid, fractions = crystalline(positions, cell), (positions @ np.linalg.inv(cell))[:, axis] % 1
+        solid, fractions = bond_order(positions, cell).crystalline, (positions @ np.linalg.inv(cell))[:, axis] % 1
         counts += [np.histogram(fractions, slices, (0, 1), weights=weights)[0] for weights in (None, 1.0 * solid)]
         history.append(solid.mean())
         separated.append(_separated(fractions, solid))

@@ -15,7 +15,7 @@ from parmaze.cli.console import Console, header, say, shown_path
 from parmaze.errors import InputError
 from parmaze.input.load import load_document
 from parmaze.input.parse import parse_settings
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.files import replacing
 from parmaze.io.folder import FINAL, check_writable
 from parmaze.job.stop import StopRequest

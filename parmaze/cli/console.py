@@ -12,7 +12,8 @@ import psutil
 from tqdm import tqdm
 
 from parmaze.input.parse import show_settings
-from parmaze.input.schema import Settings, Stage
+from parmaze.input.schema import Stage
+from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.job.observer import Observer
@@ -58,6 +59,8 @@ def _structure_facts(plan: Plan) -> str:
         parts.append(f"{facts.partly_fixed_atoms} partly fixed")
     if facts.velocities_K is not None:
         parts.append(f"velocities at {facts.velocities_K:.5g} K")
+    if plan.system.flow:
+        parts.append(f"and a flow that varies along {'xyz'[plan.system.flow.axis]}")
     if plan.system.copied:
         parts.append("drawn anew for the copies")
     return ", ".join(parts)
@@ -75,7 +78,26 @@ def _dynamics(stage: dict[str, Any], numbers: Stage) -> str:
         extras.append("a region fixed")
     if electrons := stage.get("electron_temperature"):
         extras.append(f"electrons {_electrons(electrons)}")
-    return ", ".join([stage["ensemble"], *targets, *extras, _steps(numbers)])
+    return ", ".join([stage["ensemble"], *targets, *extras, *_driving(stage), _steps(numbers)])
+
+
+def _driving(stage: dict[str, Any]) -> Iterator[str]:
+    ensemble = ENSEMBLES[stage["ensemble"]]
+    if "shock_speed" in ensemble.needs:
+        yield f"a shock of {stage['shock_speed']} along {stage['cell']}"
+    if "thermostat_group" in stage and "thermostat_group" in ensemble.keys:
+        yield f"thermostat on {stage['thermostat_group']}"
+    yield from (f"{name} kicked by ({', '.join(velocity)})" for name, velocity in stage.get("kick", {}).items())
+    yield from (f"{name} strained at {rate}" for name, rate in stage.get("strain_rate", {}).items())
+    for entry in stage.get("forces", ()):
+        if entry["kind"] == "wall":
+            yield f"wall at {entry['axis']} = {entry['position']} moving at {entry['velocity']}"
+        else:
+            yield " on ".join(filter(None, [entry["kind"], entry.get("group")]))
+    if "absorbed_energy" in stage:
+        yield f"{stage['absorbed_energy']} per atom absorbed"
+    if "electron_coupling" in stage:
+        yield f"coupling {stage['electron_coupling']}"
 
 
 def _steps(stage: Stage) -> str:
@@ -148,14 +170,19 @@ def header(plan: Plan, command: str) -> str:
     electrons = shown["functional"].get("temperature")
     if command in ("energy", "relax") and settings.hot_electrons:
         electrons = TEMPERATURE.show(plan.model.temperature)
+    first = f"first {_electrons(electrons or '0 K')}, and then their temperature moves"
     lines = [
         ("system", f"{facts['formula']} in {lengths} Å{', with vacuum' if plan.model.vacuum else ''}"),
         ("structure", _structure_facts(plan)),
+        ("groups", ", ".join(f"{name} of {size}" for name, size in plan.group_sizes.items())),
         ("potentials", potentials),
         ("cite", "; ".join(dict.fromkeys(p["cite"] for p in facts["potentials"].values() if "cite" in p))),
         *_average_atoms(facts["average_atom"]),
         ("functional", _functional(settings)),
-        ("electrons", electrons and _electrons(electrons)),
+        (
+            "electrons",
+            first if settings.two_temperatures and command in ("run", "check") else electrons and _electrons(electrons),
+        ),
         ("grid", f"{'×'.join(map(str, plan.model.shape))}, {layout}, {facts['structure_factor']} structure factor"),
         ("cutoff", _cutoff(plan, facts)),
         ("accuracy", plan.measured and ": ".join(filter(None, [plan.measured.level, _errors(plan.measured)]))),

@@ -109,3 +109,10 @@ def fermi_gas(n: Dual, temperature: float) -> FermiGas:
     beyond = (log_t - _HOTTEST) * (2.5 * (log_t.value >= _HOTTEST))  # The classical entropy goes on as ln t.
     xi, zeta = xi * (1 + t), (zeta + beyond) * t * t / (1 + t)
     return FermiGas(xi - zeta, xi, zeta, h, rise * t * t / (1 + t * t))
+
+
+def thermal_energy_and_entropy(n: float, temperature: float) -> Array:
+    """Of one electron of the uniform gas. The energy is counted from that at 0 K."""
+    log_t = np.array(math.log(t := reduced_temperature(n, temperature)))
+    _, xi, zeta, *_ = _table()(log_t) * _trend(log_t)
+    return 0.6 / t * np.array([temperature * (xi - 1), zeta])

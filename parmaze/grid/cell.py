@@ -18,3 +18,24 @@ def largest_strain(first: Array, cell: Array) -> float:
 
 def wigner_seitz_radius(volume: float, atoms: float) -> float:
     return float((3 * volume / (4 * np.pi * atoms)) ** (1 / 3))
+
+
+def standard_form(cell: Array) -> tuple[Array, Array]:
+    """Lower-triangular edges with a positive diagonal, and the rotation R that takes a row vector v there as v R.
+
+    A left-handed cell has its third edge reversed, which is the same lattice.
+    """
+    edges = cell * np.c_[[1, 1, np.sign(np.linalg.det(cell))]]
+    if not np.triu(edges, 1).any() and np.all(np.diag(edges) > 0):
+        return edges, np.eye(3)
+    rotation, upper = np.linalg.qr(edges.T)
+    signs = np.sign(np.diag(upper))
+    return upper.T * signs, rotation * signs
+
+
+def gaps_between(occupied: Array, least: int) -> list[float]:
+    """The middle of each run of at least so many empty slices of a periodic cell, in slices, from the longest run."""
+    full = np.flatnonzero(occupied)
+    lengths = np.diff(full, append=full[:1] + len(occupied)) - 1
+    order = np.argsort(-lengths, kind="stable")
+    return ((full + 1 + lengths / 2) % len(occupied))[order][lengths[order] >= least].tolist()

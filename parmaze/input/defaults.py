@@ -1,4 +1,4 @@
-"""The defaults that depend on other keys: those of an input with an accuracy level, or with average atoms."""
+"""The defaults that depend on other keys: those of an accuracy level, of average atoms, and of two temperatures."""
 
 from typing import Any
 
@@ -22,6 +22,9 @@ def _of_plasma(tables: Tables, stages: list[dict[str, Any]]) -> Tables:
 def with_defaults(tables: Tables, stages: list[dict[str, Any]], level: str | None, average_atoms: bool) -> Tables:
     """The input's sections, with those defaults for the keys that they lack."""
     layers = [_of_plasma(tables, stages)] if average_atoms else []
+    schedule = [tables["dynamics"] | stage for stage in stages or [{}]]
+    if "temperature" in schedule[0] and any({"electron_coupling", "absorbed_energy"} & own.keys() for own in schedule):
+        layers.append({"functional": {"temperature": "ions"}})  # Electrons that will move start beside the ions.
     if level or average_atoms:
         layers.append({name: dict.fromkeys(keys, "auto") for name, keys in CHOSEN_BY_LEVEL.items()})
     if level == "tight" and "shape" not in tables["grid"]:

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from parmaze.errors import InputError
-from parmaze.input.parse import LENGTHS, RIVALS, parse_settings, plain_key, plain_table, stage_tables
-from parmaze.input.schema import SECTIONS, Settings
+from parmaze.input.parse import LENGTHS, RIVALS, parse_settings, plain_table, stage_tables
+from parmaze.input.schema import NAMED_ENTRIES, SECTIONS
+from parmaze.input.settings import Settings
 from parmaze.potentials.read import known_name
+from parmaze.values.tables import plain_key
 from parmaze.values.text import plain_exponents, read_text
 from parmaze.values.types import Location
 
@@ -70,7 +72,7 @@ def key_parts(name: str, label: str, ending: str = "") -> list[str]:
     keys = [plain_key(key) for key in name.split(".")]
     if keys[0] == "stages" and len(keys) != 3:
         raise InputError(f"{label}: expected stages.NAME.key{ending}")
-    deepest = 3 if keys[0] in ("pseudopotentials", "stages") else 2
+    deepest = 3 if keys[0] in (*NAMED_ENTRIES, "stages") else 2
     if not all(keys) or not 2 <= len(keys) <= deepest:
         raise InputError(f"{label}: expected section.key{ending}")
     return keys

@@ -1,21 +1,23 @@
 """Turns the sections of an input into checked `Settings`, and turns those back into sections."""
 
 import difflib
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from parmaze.errors import InputError
+from parmaze.input.combinations import check_combinations
 from parmaze.input.defaults import with_defaults
-from parmaze.input.schema import SECTIONS, Accuracy, PseudopotentialEntry, Settings, Stage
+from parmaze.input.schema import NAMED_ENTRIES, SECTIONS, Accuracy, Group, PseudopotentialEntry, Stage
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM
 from parmaze.potentials.read import known_name
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.values.isotopes import ISOTOPES
 from parmaze.values.suggestions import foreign_key, nearest
+from parmaze.values.tables import EVERY_ATOM, GroupName, plain_key
 from parmaze.values.types import ElementOrIsotope
 
 # Keys that exclude one another. Each group is (section, one side, the other side).
@@ -29,10 +31,6 @@ RIVALS = (
 )
 LENGTHS = ("steps", "duration")
 _FORM = ("radius", "depth", "smoothing")
-
-
-def plain_key(name: object) -> str:
-    return str(name).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def plain_table(table: Any, name: str) -> dict[str, Any]:
@@ -76,9 +74,9 @@ def _section(section: Any, name: str, table: Mapping[str, Any], base: Path) -> A
         except ValueError as error:
             raise InputError(f"{name}.{key} = {_brief(value)}: {error}") from None
     for key, value in values.items():
-        if isinstance(value, Path):
+        if value is not None:
             named = key == "file" and known_name(str(table[key]))
-            values[key] = Path(named) if named else base / os.path.expanduser(value)
+            values[key] = Path(named) if named else known[key].metadata["kind"].anchored(value, base)
     return section(**values)
 
 
@@ -89,6 +87,8 @@ def check_key(keys: list[str], value: Any) -> None:
         raise InputError(f"unknown section [{keys[0]}]; {nearest(keys[0], [*SECTIONS, 'stages'])}")
     if keys[0] == "pseudopotentials" and len(keys) == 2:
         _pseudopotentials({keys[1]: value}, Path())
+    elif keys[0] == "groups" and len(keys) == 2:
+        _groups({keys[1]: value})
     else:
         _section(section, ".".join(keys[:-1]), {keys[-1]: value}, Path())
 
@@ -128,6 +128,21 @@ def _pseudopotentials(table: Mapping[str, Any], base: Path) -> dict[str, Pseudop
     return entries
 
 
+def _groups(table: Mapping[str, Any]) -> dict[str, Group]:
+    groups = {}
+    for name, keys in table.items():
+        try:
+            label = f"groups.{GroupName().parse(name)}"
+        except ValueError as error:
+            raise InputError(f"groups.{name}: {error}") from None
+        if name == EVERY_ATOM:
+            raise InputError(f"{label}: this name always stands for every atom; choose another")
+        if not (isinstance(keys, Mapping) and keys):
+            raise InputError(f'{label} must be a table such as {{ z = [0.0, 0.5] }} or {{ element = "Mg" }}')
+        groups[name] = _section(Group, label, plain_table(keys, label), Path())
+    return groups
+
+
 def stage_tables(stages: Any) -> list[dict[str, Any]]:
     if not isinstance(stages, list | tuple):
         raise InputError("write each stage under its own [[stages]], with two brackets")
@@ -165,11 +180,10 @@ def parse_settings(document: Mapping[str, Any], base: Path) -> Settings:
     level = _section(Accuracy, "accuracy", tables["accuracy"], base).level
     tables = with_defaults(tables, stages, level, any(map(_is_average_atom, tables["pseudopotentials"].values())))
     sections: dict[str, Any] = {
-        name: _pseudopotentials(table, base)
-        if name == "pseudopotentials"
-        else _section(SECTIONS[name], name, table, base)
-        for name, table in tables.items()
+        name: _section(SECTIONS[name], name, table, base) for name, table in tables.items() if name not in NAMED_ENTRIES
     }
+    sections["pseudopotentials"] = _pseudopotentials(tables["pseudopotentials"], base)
+    sections["groups"] = _groups(tables["groups"])
     for name, *sides in RIVALS:
         _check_rivals(name, tables[name], sides)
     own = [_stage(number, table, tables["dynamics"], base) for number, table in enumerate(stages, 1)]
@@ -218,6 +232,7 @@ def _check_together(settings: Settings) -> None:
     for stage, label in zip(settings.schedule, settings.labels, strict=True):
         _check_stage(stage, label)
     _check_electrons(settings)
+    check_combinations(settings)
     if settings.functional.shell_correction and not settings.average_atoms:
         raise InputError('functional.shell_correction needs "average-atom" potentials')
     used = SOLVERS[solver.method].choose_predictor(solver.predictor)
@@ -238,12 +253,13 @@ def _show(section: Any) -> dict[str, Any]:
 
 def show_settings(settings: Settings) -> dict[str, Any]:
     """The resolved input, with defaults filled in. `parse_settings` takes it back."""
-    shown = {name: _show(getattr(settings, name)) for name in SECTIONS if name != "pseudopotentials"}
-    shown["pseudopotentials"] = {element: _show(entry) for element, entry in settings.pseudopotentials.items()}
+    shown = {name: _show(getattr(settings, name)) for name in SECTIONS if name not in NAMED_ENTRIES}
+    shown |= {name: {key: _show(entry) for key, entry in getattr(settings, name).items()} for name in NAMED_ENTRIES}
     kinetic = list(settings.kinetic) if settings.kinetic[1:] else settings.kinetic[0]
     shown["functional"] = {"kinetic": kinetic} | shown["functional"]
     stages = {"stages": [_show(stage) for stage in settings.stages]} if settings.stages else {}
-    return {name: shown[name] for name in SECTIONS if shown[name] or name not in ("accuracy", "hugoniot")} | stages
+    optional = ("accuracy", "groups", "hugoniot")
+    return {name: shown[name] for name in SECTIONS if shown[name] or name not in optional} | stages
 
 
 def show_given(settings: Settings) -> dict[str, Any]:

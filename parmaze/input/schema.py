@@ -3,9 +3,9 @@
 The manual's input reference is generated from this file, the docstrings of the sections included.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, make_dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,14 @@ from parmaze.energy.variable import VARIABLES
 from parmaze.fft.layout import DECOMPOSITIONS
 from parmaze.fft.serial import PLANNING
 from parmaze.fft.transposes import TRANSPOSES
-from parmaze.forces.catalogue import ExtraForces, ForceEntry
+from parmaze.forces.catalogue import FORCES, ExtraForces, ForceEntry
 from parmaze.functionals.catalogue import KINETIC, XC, declared_parameters
-from parmaze.input.levels import LEVELS, level_named
+from parmaze.input.levels import LEVELS
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.nph import CELLS
+from parmaze.integrators.strain import StrainRates, velocity_gradient
 from parmaze.ions.ions import SUMS
-from parmaze.numerics.arrays import Shape
+from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.built_in import BUILT_IN
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM
 from parmaze.potentials.published import FAMILIES
@@ -27,6 +28,7 @@ from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
 from parmaze.values import quantities
 from parmaze.values.quantities import Ramp, Ramped
+from parmaze.values.tables import ByGroup, GroupName, Pairs, Table, Vector
 from parmaze.values.types import (
     Choice,
     Composition,
@@ -34,6 +36,7 @@ from parmaze.values.types import (
     ElementOrIsotope,
     FieldSource,
     Flag,
+    FractionRange,
     FromPython,
     Location,
     Name,
@@ -59,8 +62,6 @@ CHOSEN_BY_LEVEL = {
     "dynamics": ("timestep", "substeps", "thermostat_time", "barostat_time", "friction"),
     "output": ("trajectory_every",),
 }
-# In Hartree. Electrons colder than this are at 0 K to round-off, and the thermal formulas would overflow.
-_ABSOLUTE_ZERO = 1e-12
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -118,6 +119,9 @@ class SystemSettings:
         quantities.MASS_DENSITY, None, "The mass density. A `structure` is scaled to it.", sets="volume"
     )
     repeat: Shape = key(Triple(1), [1, 1, 1], "Copies of the cell along each axis.")
+    vacuum: float | None = key(
+        quantities.LENGTH, None, "Lengthen the third edge by this much, after `repeat`. Half of it lies below the slab."
+    )
     external_potential: Path | FromPython | None = key(
         FieldSource(), None, "A cube file with a [potential](../how-to/densities.md) on the electrons, in Hartree."
     )
@@ -154,6 +158,19 @@ class PseudopotentialEntry:
     )
     local_part: bool = key(Flag(), False, "Use the local part of a file that has nonlocal projectors.")
     core: bool = key(Flag(), True, "Apply the file's core density, if it has one.")
+
+
+@dataclass(frozen=True)
+class Group:
+    """Named sets of atoms, as in `flyer = { z = [0.0, 0.5] }`. A group has the atoms of the starting structure that
+    meet all its keys, and keeps them wherever they go. The group `all` is always there.
+    """
+
+    x: tuple[float, float] | None = key(FractionRange(), None, "A range along the cell's first edge.")
+    y: tuple[float, float] | None = key(FractionRange(), None, "A range along its second edge.")
+    z: tuple[float, float] | None = key(FractionRange(), None, "A range along its third edge.")
+    element: tuple[str, ...] | None = key(OneOrMore(Element()), None, "The atoms of these elements.")
+    indices: tuple[int, ...] | None = key(OneOrMore(Whole()), None, "These atoms, counted from 0, after `repeat`.")
 
 
 @dataclass(frozen=True)
@@ -328,11 +345,14 @@ class Dynamics(_IntegratorKeys):
     pressure: Ramp | None = key(
         Ramped(quantities.PRESSURE), None, "The target pressure of `npt` and `nph`.", sets="pressure"
     )
-    barostat_time: NumberOrAuto = key(WordOr("auto", quantities.TIME), "1000 fs", "The time constant of the barostat.")
+    barostat_time: NumberOrAuto = key(
+        WordOr("auto", quantities.TIME), "1000 fs", "The time constant of the barostat, or of the cell in `msst`."
+    )
     cell: str = key(
         Choice(CELLS, "dynamics.cell"),
         "isotropic",
-        "What a barostat may change: the cell's size, its shape too, or its extent along each named Cartesian axis.",
+        "What a barostat may change: the cell's size, its shape too, or its extent along each named Cartesian axis. "
+        "For `msst`, the axis of the shock.",
     )
     fixed: tuple[tuple[str, float, float], ...] | None = key(
         Region(),
@@ -343,13 +363,63 @@ class Dynamics(_IntegratorKeys):
     forces: tuple[ForceEntry, ...] | None = key(
         ExtraForces(),
         None,
-        "Terms that are added to the Born-Oppenheimer forces. `CONTRIBUTING.md` says how to write a kind of your own.",
+        "[Terms](../how-to/forces.md) that are added to the Born-Oppenheimer forces.",
+    )
+    kick: Pairs | None = key(
+        ByGroup(Vector(quantities.VELOCITY)), None, "Velocities that are added to groups when the stage starts."
+    )
+    thermostat_group: str | None = key(GroupName(), None, "The thermostat acts on this group alone.")
+    strain_rate: Pairs | None = key(
+        StrainRates(),
+        None,
+        "The rate of the true strain along an axis, or of a simple shear: with `xy`, the flow is along x and grows "
+        "with y. A barostat then acts on the other axes.",
+    )
+    electron_coupling: float | str | None = key(
+        WordOr("instant", quantities.COUPLING),
+        None,
+        "The heat that flows from the electrons to the ions, per time, volume and kelvin between them. The electrons' "
+        "temperature then moves, from its last value.",
+    )
+    absorbed_energy: float | None = key(
+        replace(quantities.ENERGY_PER_ATOM, sign="non-negative"),
+        None,
+        "The energy per atom that the electrons absorb, evenly over the stage. Their temperature then moves.",
     )
 
     @property
     def thermostat(self) -> Ramp | None:
         """The thermostat's target, if the ensemble has one."""
         return self.temperature if "temperature" in ENSEMBLES[self.ensemble].needs else None
+
+    @property
+    def velocity_gradient(self) -> Array:
+        """That of `strain_rate`."""
+        return velocity_gradient(self.strain_rate or ())
+
+    @property
+    def strains(self) -> bool:
+        return any(rate for _, rate in self.strain_rate or ())
+
+    @property
+    def shocks(self) -> bool:
+        return "shock_speed" in ENSEMBLES[self.ensemble].needs
+
+    @property
+    def moves_cell(self) -> bool:
+        return ENSEMBLES[self.ensemble].needs_stress or self.strains
+
+    @property
+    def pistons(self) -> list[tuple[int, float]]:
+        """The axis and the velocity of each wall that moves."""
+        found = (FORCES[kind].piston(dict(values)) for kind, values in self.forces or ())
+        return [piston for piston in found if piston]
+
+    @property
+    def driving_speed(self) -> float:
+        """The highest speed that a kick or a piston gives to atoms."""
+        kicks = (math.hypot(*velocity) for _, velocity in self.kick or ())
+        return max([0.0, *kicks, *(abs(velocity) for _, velocity in self.pistons)])
 
 
 @dataclass(frozen=True)
@@ -374,6 +444,13 @@ class Relax:
     optimizer: str = key(Choice(("lbfgs", "bfgs", "fire"), "relax.optimizer"), "lbfgs", "ASE's optimiser.")
 
 
+_PROFILE = (
+    Parameter("axis", Choice(("x", "y", "z")), "`axis` is the edge that is sliced, by default z.", "z"),
+    Parameter("bin", quantities.LENGTH, "`bin` is a slice's thickness, by default 2 Å.", quantities.LENGTH.parse(2)),
+    Parameter("every", Whole(1), "`every` counts the steps between profiles, by default 10.", 10),
+)
+
+
 @dataclass(frozen=True)
 class Output:
     """What is written. [Output files](output.md) gives the formats."""
@@ -390,6 +467,11 @@ class Output:
     iterations: bool = key(Flag(), False, "Log every solver iteration to `iterations.csv`.")
     density: str = key(
         Choice(("none", "cube", "hdf5")), "none", "Write the last density, as `density.cube` or `density.h5`."
+    )
+    profile: Pairs | None = key(
+        Table(_PROFILE, "a profile"),
+        None,
+        "Write `profile.csv`: the matter in slices of the cell. " + " ".join(own.meaning for own in _PROFILE),
     )
 
 
@@ -422,109 +504,6 @@ class Hugoniot:
     )
 
 
-@dataclass(frozen=True)
-class Settings:
-    """A whole input, with one member for each section."""
-
-    system: SystemSettings
-    pseudopotentials: dict[str, PseudopotentialEntry]
-    functional: Functional
-    accuracy: Accuracy
-    grid: GridSettings
-    solver: SolverSettings
-    dynamics: Dynamics
-    relax: Relax
-    output: Output
-    job: Job
-    hugoniot: Hugoniot
-    stages: tuple[Stage, ...] = ()
-    given: tuple[str, ...] = field(default=(), compare=False)
-    """The keys that the input names, such as `grid.cutoff`, and `stages.2.pressure` by the stage's number."""
-
-    @cached_property
-    def schedule(self) -> tuple[Stage, ...]:
-        """The stages, or `[dynamics]` as the only one."""
-        return self.stages or (Stage(**vars(self.dynamics)),)
-
-    @property
-    def labels(self) -> list[str]:
-        """How messages name each entry of the schedule."""
-        return [f"stages.{stage.name or number}" for number, stage in enumerate(self.stages, 1)] or ["dynamics"]
-
-    def ion_ramps(self, first: float | None = None) -> list[Ramp]:
-        """The ions' k_B T in each entry of the schedule. A stage without a thermostat keeps the last target.
-
-        Before any thermostat it is `first`, which is by default that at which the velocities are drawn.
-        """
-        ramps, last = [], first or (self.schedule[0].temperature or Ramp(0.0, 0.0)).first
-        for stage in self.schedule:
-            ramps.append(stage.thermostat or Ramp(last, last))
-            last = ramps[-1].last
-        return ramps
-
-    @property
-    def hottest_ions(self) -> float:
-        return max(map(max, self.ion_ramps()))
-
-    @cached_property
-    def electron_ramps(self) -> list[Ramp]:
-        """The electrons' k_B T in each entry of the schedule."""
-        ramps = []
-        for stage, of_ions in zip(self.schedule, self.ion_ramps(), strict=True):
-            wanted = stage.electron_temperature or self.functional.temperature or 0.0
-            if wanted == "ions":
-                ramps.append(of_ions)
-            else:
-                ramps.append(wanted if isinstance(wanted, Ramp) else Ramp(float(wanted), float(wanted)))
-        return [Ramp(*(end if end > _ABSOLUTE_ZERO else 0.0 for end in ramp)) for ramp in ramps]
-
-    def has_ramp(self, index: int) -> bool:
-        """Whether a target changes during this entry of the schedule."""
-        stage = self.schedule[index]
-        barostat = stage.pressure if "pressure" in ENSEMBLES[stage.ensemble].needs else None
-        return any(ramp and ramp.changes for ramp in (stage.thermostat, barostat, self.electron_ramps[index]))
-
-    @property
-    def hot_electrons(self) -> bool:
-        """Whether the input gives the electrons a temperature anywhere, even 0 K."""
-        return self.functional.temperature is not None or any(stage.electron_temperature for stage in self.schedule)
-
-    @property
-    def electron_temperatures(self) -> list[float]:
-        return [end for ramp in self.electron_ramps for end in ramp]
-
-    @property
-    def average_atoms(self) -> list[str]:
-        """The elements whose potentials come from the average atom."""
-        return [element for element, entry in self.pseudopotentials.items() if entry.form == AVERAGE_ATOM]
-
-    @property
-    def level_chooses_grid(self) -> bool:
-        """Whether a trial run does. It must for average atoms, whose potentials are made for that run."""
-        if self.average_atoms and self.grid.cutoff == "auto":
-            return True
-        return self.accuracy.level is not None and self.grid.cutoff is None and self.grid.shape is None
-
-    @property
-    def needs_stress(self) -> bool:
-        barostat = any(ENSEMBLES[stage.ensemble].needs_stress for stage in self.schedule)
-        return self.output.pressure or self.output.stress or barostat
-
-    def needs_measurements(self, moving: bool) -> bool:
-        """Whether anything is left to a trial run. `moving` is False for a single point or a relaxation."""
-        if self.average_atoms or level_named(self.accuracy.level).force:
-            return True
-        keys = CHOSEN_BY_LEVEL["dynamics"]
-        automatic = any(
-            stage.substeps != 1 or "auto" in (getattr(stage, key) for key in keys) for stage in self.schedule
-        )
-        return moving and automatic
-
-    @property
-    def kinetic(self) -> tuple[str, ...]:
-        return self.functional.kinetic or ("perrot",)
-
-
 SECTIONS: dict[str, Any] = {
     "system": SystemSettings,
     "pseudopotentials": PseudopotentialEntry,
@@ -532,12 +511,15 @@ SECTIONS: dict[str, Any] = {
     "accuracy": Accuracy,
     "grid": GridSettings,
     "solver": SolverSettings,
+    "groups": Group,
     "dynamics": Dynamics,
     "relax": Relax,
     "output": Output,
     "job": Job,
     "hugoniot": Hugoniot,
 }
+NAMED_ENTRIES = ("pseudopotentials", "groups")
+"""The sections in which the user names the keys, and gives each a table."""
 
 
 def state_variable(name: str) -> str | None:

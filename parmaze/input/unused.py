@@ -7,7 +7,8 @@ one input often serves `relax`, `energy` and `run` in turn.
 from collections.abc import Iterator
 from dataclasses import fields
 
-from parmaze.input.schema import SECTIONS, Dynamics, Settings
+from parmaze.input.schema import NAMED_ENTRIES, SECTIONS, Dynamics
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.solvers.catalogue import SOLVERS
 
@@ -31,7 +32,7 @@ def _chosen_keys(settings: Settings) -> list[str]:
     A section that names every key with a default is the resolved input of a `summary.json`. There, only the values
     that differ from the default were chosen, and in a stage those that differ from `[dynamics]`.
     """
-    tables = {name: (getattr(settings, name), kind()) for name, kind in SECTIONS.items() if name != "pseudopotentials"}
+    tables = {name: (getattr(settings, name), kind()) for name, kind in SECTIONS.items() if name not in NAMED_ENTRIES}
     tables |= {f"stages.{number}": (stage, settings.dynamics) for number, stage in enumerate(settings.stages, 1)}
     chosen = []
     for name, (table, default) in tables.items():
@@ -57,6 +58,7 @@ def keys_of_other_commands(settings: Settings, command: str) -> list[str]:
     if settings.system.composition:
         reads += ("dynamics.seed",)
     others = [key for key in _chosen_keys(settings) if not key.startswith(reads)]
+    others += ["groups"] if settings.groups and command != "run" else []
     others += ["scan"] if "scan" in settings.given else []
     return list(dict.fromkeys("stages" if key.startswith("stages.") else key for key in others))
 
@@ -102,6 +104,10 @@ def _of_dynamics(settings: Settings, chosen: list[str], has_velocities: bool, re
         for_thermostat = any(stage.temperature == first.temperature for stage in settings.schedule[1:])
         if first.temperature.changes and not for_thermostat:
             yield f"{settings.labels[0]}.temperature is a ramp, which {first.ensemble} cannot follow"
+    for key in ("kick", "absorbed_energy"):
+        labels = [settings.labels[index] for index in stages if f"stages.{index + 1}.{key}" not in settings.given]
+        if f"dynamics.{key}" in chosen and labels[1:]:
+            yield f"dynamics.{key} is applied anew in each of {', '.join(labels)}; to have it once, give it a stage"
     if settings.job.wall_time and not settings.output.checkpoint_every:
         yield "job.wall_time will stop the run with no checkpoint to go on from, since output.checkpoint_every = 0"
 

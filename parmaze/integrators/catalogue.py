@@ -3,6 +3,7 @@
 from parmaze.integrators.csvr import VelocityRescaling
 from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.langevin import Langevin
+from parmaze.integrators.msst import MultiScaleShock
 from parmaze.integrators.nose_hoover import NoseHoover
 from parmaze.integrators.nph import ConstantEnthalpy
 from parmaze.integrators.npt import MartynaTobiasKlein
@@ -15,4 +16,5 @@ ENSEMBLES: dict[str, type[Integrator]] = {
     "csvr": VelocityRescaling,
     "npt": MartynaTobiasKlein,
     "nph": ConstantEnthalpy,
+    "msst": MultiScaleShock,
 }

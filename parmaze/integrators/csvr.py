@@ -1,6 +1,6 @@
 """Canonical sampling by velocity rescaling (Bussi, Donadio and Parrinello, J. Chem. Phys. 126, 014101 (2007)).
 
-After each step of length h, the kinetic energy K moves by the exact solution of its Langevin equation:
+After each step of length h, the thermal kinetic energy K moves by the exact solution of its Langevin equation:
 
     K′ = (√(cK) + R √((1 − c) T/2))² + χ² (1 − c) T/2,   c = exp(−h/τ)
 
@@ -21,7 +21,7 @@ from parmaze.numerics.arrays import Array
 class VelocityRescaling(VelocityVerlet):
     """The ensemble `csvr`."""
 
-    keys = ("temperature", "thermostat_time", "seed")
+    keys = ("temperature", "thermostat_time", "thermostat_group", "seed")
     needs = ("temperature",)
     stops_drift = True
 
@@ -30,15 +30,16 @@ class VelocityRescaling(VelocityVerlet):
 
     def step(self, state: State) -> State:
         state, conditions = super().step(state), self.conditions
-        if not state.kinetic > 0:
+        before, degrees = self.thermal_motion(state, conditions.thermostat_group)
+        if not before > 0:
             return state
         assert conditions.noise is not None
         random, kept = conditions.noise.common(state.step), math.exp(-conditions.timestep / conditions.thermostat_time)
         noise_energy = (1 - kept) * conditions.temperature / 2
-        along = math.sqrt(kept * state.kinetic) + random.standard_normal() * math.sqrt(noise_energy)
-        kinetic = along**2 + noise_energy * 2 * random.standard_gamma((self.degrees_of_freedom - 1) / 2)
-        scaled = state.scaled(math.copysign(math.sqrt(kinetic / state.kinetic), along))
-        return replace(scaled, bath={"heat": state.bath["heat"] + kinetic - state.kinetic})
+        along = math.sqrt(kept * before) + random.standard_normal() * math.sqrt(noise_energy)
+        kinetic = along**2 + noise_energy * 2 * random.standard_gamma((degrees - 1) / 2)
+        scaled = self.rescaled(state, math.copysign(math.sqrt(kinetic / before), along), conditions.thermostat_group)
+        return replace(scaled, bath=state.bath | {"heat": state.bath["heat"] + kinetic - before})
 
     def conserved(self, state: State) -> float:
         return super().conserved(state) - float(state.bath["heat"][0])

@@ -10,8 +10,9 @@ for each atom, a step of length h is
 The coefficients are in `step`. The conserved quantity is the energy less the heat from the bath, which is the gain in
 kinetic energy that the work of the forces does not explain.
 
-That scheme has no room for substeps. With them, a step is velocity Verlet between two exact half steps of the friction
-and the noise, as in Bussi and Parrinello, Phys. Rev. E 75, 056707 (2007).
+That scheme has no room for substeps, a strain rate, groups or a flow. With any of them, a step is velocity Verlet
+between two exact half steps of the friction and the noise, as in Bussi and Parrinello, Phys. Rev. E 75, 056707 (2007).
+In matter that streams, the bath moves with the flow, and leaves it as it is.
 """
 
 import math
@@ -27,30 +28,35 @@ from parmaze.numerics.arrays import Array
 class Langevin(Integrator):
     """The ensemble `langevin`."""
 
-    keys = ("temperature", "friction", "seed")
+    keys = ("temperature", "friction", "thermostat_group", "seed")
     needs = ("temperature", "friction")
     conserves_momentum = False
 
     def new_bath(self, state: State) -> dict[str, Array]:
         return {"heat": np.zeros(1)}
 
-    def _step_with_substeps(self, state: State) -> State:
-        assert self.conditions.noise is not None
-        first, second = self.conditions.noise.of_atoms(state.step + 1, self.particles.indices)
+    def _half_bath(self, state: State, noise: Array) -> Array:
+        """The velocities after half a step of the friction and the noise."""
         kept = math.exp(-self.conditions.friction * self.conditions.timestep / 2)
         spread = np.sqrt((1 - kept**2) * self.conditions.temperature * self.inverse_masses)
-        start = kept * state.velocities + spread * first
-        positions, velocities = self.flight(state.positions, start + self.half_kick(state), state.cell)
-        after = self.moved(state, positions, state.cell)
-        velocities = velocities + self.half_kick(after)
-        end = kept * velocities + spread * second
-        heat = float(np.sum(self.masses * (start**2 - state.velocities**2 + end**2 - velocities**2))) / 2
+        change = self.thermostatted * ((kept - 1) * state.velocities + spread * noise)
+        if self.particles.streaming:
+            change = self.thermal_velocities(self.with_velocities(state, change))
+        return state.velocities + change
+
+    def _split_step(self, state: State) -> State:
+        assert self.conditions.noise is not None
+        first, second = self.conditions.noise.of_atoms(state.step + 1, self.particles.indices)
+        start = self._half_bath(state, first)
+        after = self.verlet(replace(state, velocities=start))
+        end = self._half_bath(after, second)
+        heat = float(np.sum(self.masses * (start**2 - state.velocities**2 + end**2 - after.velocities**2))) / 2
         after, heat = self.summed(replace(after, velocities=end), heat)
-        return replace(after, bath={"heat": after.bath["heat"] + heat})
+        return replace(after, bath=after.bath | {"heat": after.bath["heat"] + heat})
 
     def step(self, state: State) -> State:
-        if self.inner_force is not None:
-            return self._step_with_substeps(state)
+        if self.inner_force or self.particles.parcels or self.conditions.velocity_gradient is not None:
+            return self._split_step(state)
         h, gamma = self.conditions.timestep, self.conditions.friction
         s = np.sqrt(2 * self.conditions.temperature * gamma * self.inverse_masses)
         c1 = h / 2 - h * h * gamma / 8
@@ -69,7 +75,7 @@ class Langevin(Integrator):
         after = self.moved(state, state.positions + displacement, state.cell)
         work = float(np.vdot(state.forces + after.forces, displacement)) / 2
         after, work = self.summed(replace(after, velocities=half_step(velocities, after.forces)), work)
-        return replace(after, bath={"heat": after.bath["heat"] + after.kinetic - state.kinetic - work})
+        return replace(after, bath=after.bath | {"heat": after.bath["heat"] + after.kinetic - state.kinetic - work})
 
     def conserved(self, state: State) -> float:
         return super().conserved(state) - float(state.bath["heat"][0])

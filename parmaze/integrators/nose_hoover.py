@@ -89,21 +89,31 @@ class Chain:
 class NoseHoover(VelocityVerlet):
     """The ensemble `nose-hoover`: velocity Verlet between two half steps of a chain."""
 
-    keys: tuple[str, ...] = ("temperature", "thermostat_time")
+    keys: tuple[str, ...] = ("temperature", "thermostat_time", "thermostat_group")
     needs: tuple[str, ...] = ("temperature",)
     times: tuple[str, ...] = ("thermostat_time",)
     stops_drift = True
 
     @property
     def _chain(self) -> Chain:
-        return Chain(self.degrees_of_freedom, self.conditions.temperature, self.conditions.thermostat_time)
+        return Chain(self.thermostat_degrees, self.conditions.temperature, self.conditions.thermostat_time)
 
     def new_bath(self, state: State) -> dict[str, Array]:
         return {"chain": Chain.at_rest()}
 
     def half_thermostat(self, state: State) -> State:
-        chain, scale = self._chain.advance(state.bath["chain"], state.kinetic, self.conditions.timestep / 2)
-        return replace(state.scaled(scale), bath=state.bath | {"chain": chain})
+        """A flow takes a varying number of degrees of freedom, and the chain needs a constant one. So the chain is
+        shown the kinetic energy that its own number would have, and the atoms lose what it gains.
+        """
+        group = self.conditions.thermostat_group
+        kinetic, degrees = self.thermal_motion(state, group)
+        if not degrees:
+            return state
+        weight = self.thermostat_degrees / degrees
+        chain, scale = self._chain.advance(state.bath["chain"], weight * kinetic, self.conditions.timestep / 2)
+        if weight != 1:
+            scale = math.sqrt(max(1 - weight * (1 - scale**2), scale**2 / weight))
+        return replace(self.rescaled(state, scale, group), bath=state.bath | {"chain": chain})
 
     def step(self, state: State) -> State:
         return self.half_thermostat(super().step(self.half_thermostat(state)))

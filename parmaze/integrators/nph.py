@@ -6,17 +6,19 @@ h is the cell, Ω its volume and g its strain rate, a symmetric matrix. P_int is
 is the kinetic energy of N_f degrees of freedom. The cell's mass is W = (N_f + 3) k_B T τ²/3, where τ is
 `barostat_time`.
 
-An isotropic cell keeps only the trace of ġ, and one with named axes only their diagonal elements. The conserved
-quantity is the energy plus PΩ + W tr g²/2.
+An isotropic cell keeps only the trace of ġ, and one with named axes only their diagonal elements. The elements that
+a strain rate drives are left out. The conserved quantity is the energy plus PΩ + W tr g²/2.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from parmaze.errors import RunError
 from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.state import State
+from parmaze.integrators.strain import barostat_axes
 from parmaze.numerics.arrays import Array
 from parmaze.units import KELVIN
 
@@ -27,12 +29,6 @@ _LEAST_TEMPERATURE = 10 * KELVIN
 _LARGEST_STRAIN = 0.5
 
 
-def _exponential(symmetric: Array) -> Array:
-    """The matrix exponential, in a form that stays exact for a small strain."""
-    values, vectors = np.linalg.eigh(symmetric)
-    return np.eye(3) + (vectors * np.expm1(values)) @ vectors.T
-
-
 class ConstantEnthalpy(Integrator):
     """The ensemble `nph`."""
 
@@ -41,15 +37,26 @@ class ConstantEnthalpy(Integrator):
     times: tuple[str, ...] = ("barostat_time",)
     needs_stress = stops_drift = True
 
+    @cached_property
+    def _elements(self) -> Array:
+        """Which elements of g the barostat moves."""
+        cell, gradient = self.conditions.cell, self.conditions.velocity_gradient
+        gradient = np.zeros((3, 3)) if gradient is None else gradient
+        if cell == "full":
+            return (gradient == 0) & (gradient.T == 0)
+        return np.diag([axis in barostat_axes(cell, gradient) for axis in "xyz"])
+
     def allowed_strain(self, strain: Array) -> Array:
-        cell = self.conditions.cell
-        if cell == "isotropic":
-            return np.trace(strain) / 3 * np.eye(3)
-        return strain if cell == "full" else strain * np.diag([axis in cell for axis in "xyz"])
+        allowed = strain * self._elements
+        return (
+            np.trace(allowed) / self._elements.sum() * self._elements
+            if self.conditions.cell == "isotropic"
+            else allowed
+        )
 
     @property
     def cell_degrees(self) -> int:
-        return {"isotropic": 1, "full": 6}.get(self.conditions.cell, len(self.conditions.cell))
+        return 1 if self.conditions.cell == "isotropic" else int(np.triu(self._elements).sum())
 
     def _cell_temperature(self, state: State) -> float:
         return self.conditions.temperature or float(state.bath["first_temperature"][0])
@@ -76,22 +83,21 @@ class ConstantEnthalpy(Integrator):
         return replace(state, bath=state.bath | {"strain_rate": rate})
 
     def step(self, state: State) -> State:
-        h, free = self.conditions.timestep, self.particles.free
         state = self._half_barostat(state)
         rate = state.bath["strain_rate"]
-        if not h * np.abs(rate).max() < _LARGEST_STRAIN:
+        if not self.conditions.timestep * np.abs(rate).max() < _LARGEST_STRAIN:
             raise RunError(
                 f"the barostat would strain the cell by over {_LARGEST_STRAIN:.0%} in one step; lengthen "
                 "barostat_time, or start nearer to the target pressure and temperature"
             )
-        drag = _exponential(-h / 2 * (rate + np.trace(rate) / self.degrees_of_freedom * np.eye(3)))
-        stretch = _exponential(h / 2 * rate)
-
-        velocities = free * (state.velocities @ drag) + self.half_kick(state)
-        positions, velocities = self.flight(state.positions @ stretch, velocities, state.cell @ stretch)
-        state = self.moved(state, positions @ stretch, state.cell @ stretch @ stretch)
-        state = replace(state, velocities=free * ((velocities + self.half_kick(state)) @ drag))
+        state = self.verlet(state, rate, np.trace(rate) / self.degrees_of_freedom)
         return self._half_barostat(self.summed(state)[0])
+
+    def power(self, state: State) -> float:
+        """A strain rate also works against the outer pressure, whose PΩ is in the conserved quantity."""
+        gradient = self.conditions.velocity_gradient
+        swelling = 0.0 if gradient is None else state.volume * float(np.trace(gradient))
+        return super().power(state) + self.conditions.pressure * swelling
 
     def conserved(self, state: State) -> float:
         return super().conserved(state) + self.conditions.pressure * state.volume + self.cell_kinetic(state)

@@ -5,8 +5,6 @@
 h is the time step, and the last force is that at the new positions.
 """
 
-from dataclasses import replace
-
 from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.state import State
 
@@ -15,6 +13,4 @@ class VelocityVerlet(Integrator):
     """The ensemble `nve`."""
 
     def step(self, state: State) -> State:
-        positions, velocities = self.flight(state.positions, state.velocities + self.half_kick(state), state.cell)
-        state = self.moved(state, positions, state.cell)
-        return self.summed(replace(state, velocities=velocities + self.half_kick(state)))[0]
+        return self.summed(self.verlet(state))[0]

@@ -15,9 +15,9 @@ from ase.geometry import cell_to_cellpar
 from ase.io.trajectory import TrajectoryWriter
 from scipy.io import netcdf_file
 
+from parmaze.grid.cell import standard_form
 from parmaze.io.ase_results import HOT_KEYS
 from parmaze.io.ase_serial import SERIAL
-from parmaze.io.h5md import standard_form
 from parmaze.io.xyz import write_heading, write_rows
 from parmaze.numerics.arrays import Array
 from parmaze.version import VERSION

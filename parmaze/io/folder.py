@@ -17,9 +17,24 @@ from parmaze.io.trajectory import index_of
 
 THERMO, TRAJECTORY, ITERATIONS = "thermo.csv", "trajectory.h5md", "iterations.csv"
 FINAL, SUMMARY, RELAXATION = "final.xyz", "summary.json", "relax.csv"
-ANALYSIS, CONTINUATION = "analysis", "continue.toml"
+ANALYSIS, CONTINUATION, PROFILE = "analysis", "continue.toml", "profile.csv"
+PROFILE_COLUMNS = (
+    *("step", "time_fs", "position_A", "atoms", "density_g_cm3"),
+    *(f"flow_{axis}_km_per_s" for axis in "xyz"),
+    *("temperature_K", "crystalline_fraction", "normal_pressure_GPa"),
+)
 # Checkpoints go first, so that a kill while clearing cannot leave one without its outputs.
-_RESULTS = (checkpoint.PREVIOUS, checkpoint.CURRENT, SUMMARY, THERMO, TRAJECTORY, ITERATIONS, FINAL, RELAXATION)
+_RESULTS = (
+    checkpoint.PREVIOUS,
+    checkpoint.CURRENT,
+    SUMMARY,
+    THERMO,
+    TRAJECTORY,
+    ITERATIONS,
+    PROFILE,
+    FINAL,
+    RELAXATION,
+)
 _LOCK = ".lock"
 
 

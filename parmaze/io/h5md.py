@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from parmaze.grid.cell import standard_form
 from parmaze.io.hdf5 import GuardedFile
 from parmaze.numerics.arrays import Array
 from parmaze.version import VERSION
 
 FORMAT = 2
 GROUP = "particles/trajectory"
+GROUPS = "parameters/groups"
 PER_ATOM = {"position": "Angstrom", "velocity": "Angstrom fs-1", "force": "kJ mol-1 Angstrom-1"}
 
 
@@ -45,19 +47,6 @@ _SMALL = (
     (f"{GROUP}/position/time", "fs", ()),
     (f"{GROUP}/position/step", None, ()),
 )
-
-
-def standard_form(cell: Array) -> tuple[Array, Array]:
-    """Lower-triangular edges with a positive diagonal, and the rotation R that takes a row vector v there as v R.
-
-    A left-handed cell has its third edge reversed, which is the same lattice.
-    """
-    edges = cell * np.c_[[1, 1, np.sign(np.linalg.det(cell))]]
-    if not np.triu(edges, 1).any() and np.all(np.diag(edges) > 0):
-        return edges, np.eye(3)
-    rotation, upper = np.linalg.qr(edges.T)
-    signs = np.sign(np.diag(upper))
-    return upper.T * signs, rotation * signs
 
 
 def entries(facts: FrameInfo) -> list[Any]:
@@ -128,6 +117,12 @@ def read_facts(file: h5py.File) -> tuple[list[FrameInfo], Array]:
         (1e3 * spacings).tolist(),
     )
     return [FrameInfo(*row) for row in zip(*columns, strict=True)][:count], rotations[:count]
+
+
+def read_groups(file: h5py.File) -> dict[str, Array]:
+    """Which atoms each group has, in the order of the input."""
+    groups = sorted(file.get(GROUPS, {}).items(), key=lambda item: item[1].attrs["number"])
+    return {name: marks[()] > 0 for name, marks in groups}
 
 
 def _user() -> str:

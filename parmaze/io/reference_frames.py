@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ase import Atoms
 
 from parmaze.errors import InputError
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.labels import QUANTITIES, Keys, Label, choose_labels
 from parmaze.io.structures.common import Frame, Hints
 from parmaze.io.structures.read import LARGEST_FILE, read_frames

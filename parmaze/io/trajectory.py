@@ -177,6 +177,16 @@ class TrajectoryWriter:
                     self._series[quantity][frame, start : start + len(rows)] = rows
         return crc
 
+    def mark_groups(self, names: Sequence[str], marks: Pieces) -> None:
+        """Record which atoms are in each group. A piece's quantity is the number of its group."""
+        with writing(self._path):
+            for number, start, rows in marks:
+                group = self._file.require_dataset(f"{h5md.GROUPS}/{names[number]}", (self._atoms,), np.uint8)
+                if not start:
+                    group.attrs["number"] = number + 1
+                group[start : start + len(rows)] = rows
+            self._file.flush()
+
     def gather_frames(self) -> None:
         """From now on, write a small system's frames a second's worth at a time, which costs a fifth as much."""
         self._gathers = True

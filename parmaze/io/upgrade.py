@@ -30,4 +30,4 @@ def upgraded(header: dict[str, Any], version: int) -> dict[str, Any]:
     course |= {"conserved": header["row"]["conserved_eV"] * EV, "measured": tuner and _measurements(tuner)}
     course |= {"watch": {"shortening": _CUT ** tuner["cuts"]} if tuner else {}, "recent": {}}
     course |= {"scatter": [], "said": [], "redone": 0}
-    return header | {"course": course, "heat": old.get("heat", 0.0), "power": 0.0, "terms": []}
+    return header | {"course": course, "heat": old.get("heat", 0.0), "power": 0.0, "terms": {}}

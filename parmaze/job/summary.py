@@ -84,6 +84,8 @@ def describe(plan: Plan) -> dict[str, Any]:
         "structure_factor": model.structure_factor,
         "variable": model.variable,
         "vacuum": model.vacuum,
+        "slabs": plan.system.slabs and {"axis": "xyz"[plan.system.slabs[0]], "count": plan.system.slabs[1]},
+        "groups": plan.group_sizes,
         "predictor": model.options.predictor,
         "history": model.options.history,
         "memory_per_rank_bytes": plan.memory_per_rank,

@@ -48,7 +48,7 @@ def measure(given: Given, sample: Sample, request: Request, warms: bool = True) 
     volume, radius, valence = abs(float(np.linalg.det(cell))), sample.radius(cell), max(given.valences)
     cores = given.potentials.made_for(given.model, volume, electrons)
     model = replace(given.potentials.applied(given.model, cores, volume, electrons), temperature=electrons)
-    fixed = None if given.settings.level_chooses_grid else model.shape
+    fixed = given.shape_in(cell)
     estimate = ForceErrorEstimate(model.pseudopotentials, model.terms, probe_radius(radius), model.structure_factor)
 
     def run(q: float, with_filter: bool, rough: bool = False) -> Trial:
@@ -70,7 +70,7 @@ def measure(given: Given, sample: Sample, request: Request, warms: bool = True) 
 
     q = inscribed_wave_number(cell, request.shape) if request.shape else USUAL_GRID / radius
     coarser = not fixed or q < inscribed_wave_number(cell, fixed)
-    q = q if coarser else inscribed_wave_number(cell, model.shape)
+    q = q if coarser else inscribed_wave_number(cell, fixed or model.shape)
     if not level.force:
         q = estimate.sufficient(max(PROMISED, _TIGHT_ERROR * lowest / radius)) if not fixed else 0.0
         grid = GridError(fixed or fastest_shape(cell, q, model.largest_q))

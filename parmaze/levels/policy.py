@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parmaze.grid.cell import largest_strain
 from parmaze.input.levels import level_named
 from parmaze.input.schema import Stage
 from parmaze.input.timetable import Timetable
@@ -72,12 +71,12 @@ class Watch(NamedTuple):
     @classmethod
     def first(cls, given: Given) -> "Watch":
         """A small impact can be over before any probe has shown the solves' work. So it starts with tighter solves."""
-        return cls(tightening=_CAREFUL if given.may_flow else 1.0)
+        return cls(tightening=_CAREFUL if given.may_flow and not given.settings.schedule[0].driving_speed else 1.0)
 
     def tightening_in(self, stage: Stage) -> float:
-        """The predictor does not follow the cell's shape, so loose solves would heat a cell whose shape swings."""
+        """The predictor follows neither the cell's shape nor a flow, so loose solves would do work on both."""
         swings = ENSEMBLES[stage.ensemble].needs_stress and stage.cell != "isotropic"
-        return self.tightening * (_CAREFUL if swings else 1)
+        return self.tightening * (_CAREFUL if swings or stage.driving_speed else 1)
 
     def with_probe(self, work: float, variance: float, steps: int) -> "Watch":
         return self._replace(probes=(*self.probes[-WINDOW:], (work, variance, steps)))
@@ -103,6 +102,8 @@ class Seen(NamedTuple):
     """The RMS strain of the cell about its mean. That of a few atoms, or of a soft crystal, is wide by right."""
     hottest: float = 0.0
     """The highest `least_temperature` of the last steps. Unlike a mean, it needs no time to settle."""
+    electrons: float | None = None
+    """Their present k_B T."""
 
 
 class Decision(NamedTuple):
@@ -120,13 +121,29 @@ def _differ(ratio: float, limit: float, seen: Seen) -> bool:
     return bool(ratio ** (1 if seen.starts_stage else min(seen.age / WINDOW, 1)) > limit)
 
 
+def _strain_of_grid(first: Array, cell: Array) -> float:
+    """The largest relative change of an edge's length, or of the atoms' spacing. A grid's errors follow only these."""
+    ratios = np.linalg.norm(cell, axis=1) / np.linalg.norm(first, axis=1)
+    return float(np.abs(np.append(ratios, np.cbrt(abs(np.linalg.det(cell) / np.linalg.det(first)))) - 1).max())
+
+
+def _cell_ahead(seen: Seen) -> Array:
+    """The cell to measure in. Under a strain rate it lies ahead, so that the measurements serve twice as long."""
+    stage = seen.timetable.stage
+    rates, left = np.diag(stage.velocity_gradient), (seen.timetable.end - seen.step) * stage.timestep
+    time = min(_STALE_STRAIN / _ALIKE / np.abs(rates).max(), left) if rates.any() else 0.0
+    return seen.cell * np.exp(rates * time)
+
+
 def _request(given: Given, measured: Measurements, watch: Watch, seen: Seen, wanted: Temperatures) -> Request | None:
     """New measurements, if the present ones no longer serve the `wanted` temperatures and the run's own state."""
     asked, follow = watch.failed or Request.behind(measured), given.potentials.follow_state
     noise = 1 + 1 / math.sqrt(given.atoms)
-    strain = abs(largest_strain(np.array(asked.cell), seen.cell))
+    strain = _strain_of_grid(np.array(asked.cell), seen.cell)
     colder, hotter = sorted((wanted.electrons, asked.temperatures.electrons))
-    stale = _differ(1 + strain, 1 + _STALE_STRAIN + seen.swing, seen)
+    stage = seen.timetable.stage
+    sure = seen._replace(age=max(seen.age, WINDOW)) if stage.strains else seen  # A given strain is no fluctuation.
+    stale = _differ(1 + strain, 1 + _STALE_STRAIN + seen.swing, sure)
     if seen.starts_stage:
         stale |= (strain > 1e-9 or hotter > (1 + 1e-9) * colder) if follow else hotter > _ALIKE * colder
     stale |= follow and hotter > _SAME_POTENTIALS * colder
@@ -143,7 +160,7 @@ def _request(given: Given, measured: Measurements, watch: Watch, seen: Seen, wan
     if not (stale or too_coarse or too_fine):
         return None
     own_force = force if too_coarse or (too_fine and not seen.starts_stage) else 0.0
-    return Request(asked.level, seen.cell.tolist(), wanted, own_force, measured.grid.shape)
+    return Request(asked.level, _cell_ahead(seen).tolist(), wanted, own_force, measured.grid.shape)
 
 
 def _control_solves(watch: Watch, least: float, allowed: float) -> Watch:
@@ -192,13 +209,14 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
     timetable, warning, own = seen.timetable, None, seen.motion.temperature
     if seen.starts_stage and 0 < seen.age < BLOCK:  # The last stage was too short to tell.
         seen, own = seen._replace(motion=measured.motion), 0.0
-    wanted = given.temperatures(timetable.index, timetable.progress(seen.step), own)
+    wanted = given.temperatures(timetable.index, timetable.progress(seen.step), own, seen.electrons)
     if seen.age and (request := _request(given, measured, watch, seen, wanted)):
         return Decision(watch._replace(probes=()), timetable, request)
     index, present, motion = timetable.index, timetable.stage, seen.motion
     if seen.starts_stage:
         watch = watch._replace(means=(), probes=(), probe_after=1)
-        stage = chosen_times(given, measured, motion, index, max(wanted.highest, seen.hottest), watch.shortening)
+        hottest = max(wanted.highest, seen.hottest, given.temperature_of_fastest(index) if index else 0.0)
+        stage = chosen_times(given, measured, motion, index, hottest, watch.shortening)
         return Decision(watch, timetable.changed(seen.step, stage))
 
     temperature = max(wanted.highest, own if seen.age >= WINDOW else 0.0)  # A weak thermostat may lag.

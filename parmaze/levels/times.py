@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parmaze.forces.catalogue import FORCES
 from parmaze.input.levels import level_named
 from parmaze.input.schema import Output, Stage
 from parmaze.input.timetable import Timetable
@@ -33,6 +34,8 @@ SHARE = 0.4
 _A_PLAIN, _A_FILTERED, _B = 7.5, 4.0, 0.92
 # In time scales: the thermostat's time, and that of the barostat and the friction. In aluminium, 150 fs and 1 ps.
 _THERMOSTAT, _BAROSTAT = 6.0, 40.0
+# The strain in one step. The grid is reviewed after each block of steps, which then strains the cell by under 5%.
+_LARGEST_STRAIN = 0.003
 # Frames are at most this many 1/ω apart, so that the velocities keep three quarters of their correlation.
 _FRAME_PHASE = 0.7
 _LARGEST_TRAJECTORY = 5e8
@@ -75,14 +78,22 @@ def _longest_step(given: Given, measured: Measurements, temperature: float, scal
     return step
 
 
+def _time_scale_of_terms(stage: Stage, mass: float) -> float:
+    """1/ω of an atom of this mass on the stage's walls and springs."""
+    stiffness = sum(FORCES[kind].stiffness(dict(values)) for kind, values in stage.forces or ())
+    return math.sqrt(mass / stiffness) if stiffness else math.inf
+
+
 def chosen_times(
     given: Given, measured: Measurements, motion: Motion, index: int, temperature: float, shortening: float = 1.0
 ) -> Stage:
     """The stage with a number for each key that is "auto". `shortening` multiplies an automatic step and substep."""
     stage = given.settings.schedule[index]
     scale, integrator = motion.time_scale(temperature, measured.radius, given.mass), ENSEMBLES[stage.ensemble]
-    plain = shortening * level_named(measured.level).plain_step * scale
-    longest = shortening * _longest_step(given, measured, temperature, scale)
+    level, of_terms = level_named(measured.level), _time_scale_of_terms(stage, given.mass)
+    plain = shortening * level.plain_step * min(scale, of_terms)
+    # The substeps hold all of such a term, so the solves need only keep clear of its resonance.
+    longest = shortening * min(_longest_step(given, measured, temperature, scale), 2 * level.longest_step * of_terms)
     collision = _COLLISION * min(given.valences) ** 2 / temperature / math.sqrt(3 * temperature / given.mass)
     substep, substeps, timestep = min(_SUBSTEP * plain, shortening * collision), stage.substeps, stage.timestep
     if substeps == "auto" and (longest <= plain or SOLVERS[given.settings.solver.method].shadow_energy):
@@ -91,8 +102,10 @@ def chosen_times(
         limits = [getattr(stage, key) / 4 for key in integrator.times if getattr(stage, key) != "auto"]
         if "friction" in integrator.needs and stage.friction not in ("auto", 0):
             limits.append(1 / stage.friction)
-        if stage.duration and given.settings.electron_ramps[index].changes:  # It moves the surface, as the atoms do.
-            limits.append(2 * stage.duration / WINDOW)
+        if stage.duration and (given.settings.electron_ramps[index].changes or stage.absorbed_energy):
+            limits.append(2 * stage.duration / WINDOW)  # It moves the surface, as the atoms do.
+        if stage.strains:
+            limits.append(_LARGEST_STRAIN / np.abs(stage.velocity_gradient).max())
         free = longest if substeps == "auto" else max(min(longest, substeps * substep), substep / _SUBSTEP)
         timestep = min([_rounded(free), *limits])
         if stage.duration:
@@ -109,8 +122,8 @@ def forecast(given: Given, measured: Measurements | None) -> Timetable:
     """The timetable at step 0."""
     if measured is None:
         return Timetable(list(given.settings.schedule))
-    temperatures = [given.temperatures(index).highest for index in range(len(given.settings.schedule))]
-    temperatures[0] = max(temperatures[0], given.temperature_of_fastest)
+    indices = range(len(given.settings.schedule))
+    temperatures = [max(given.temperatures(index).highest, given.temperature_of_fastest(index)) for index in indices]
     return Timetable([chosen_times(given, measured, measured.motion, *pair) for pair in enumerate(temperatures)])
 
 

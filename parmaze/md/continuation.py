@@ -10,7 +10,7 @@ from typing import Any
 
 from parmaze.functionals.advice import after_collapse
 from parmaze.input.parse import LENGTHS, show_given, show_section
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
 from parmaze.io.files import replacing
 from parmaze.io.folder import CONTINUATION, FINAL

@@ -1,6 +1,6 @@
 """All that a run carries from one step to the next. It is a value, so a step that fails leaves it as it was."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,10 @@ class Course:
     said: tuple[str, ...] = ()
     """The kinds of warning that the run has given."""
     redone: int = 0
+    groups: dict[str, Array] = field(default_factory=dict)
+    """Which of this rank's atoms each has."""
+    flow_axis: int | None = None
+    """The edge along which the starting structure's flow varied, if it had one."""
 
     @property
     def is_last(self) -> bool:
@@ -80,17 +84,20 @@ class Course:
     def memory(self, comm: Communicator) -> tuple[dict[str, Any], dict[str, Array]]:
         """For a checkpoint: entries of its header, and arrays with a row for each atom. Collective."""
         motion = comm.sum_in_place(np.array(self.recent.motion, ndmin=2))
-        facts = {name: getattr(self, name) for name in ("digest", "conserved", "scatter", "said", "redone")}
+        facts = {
+            name: getattr(self, name) for name in ("digest", "conserved", "scatter", "said", "redone", "flow_axis")
+        }
         facts |= {"timetable": self.timetable.memory(), "measured": self.measured and self.measured.as_json()}
         recent = self.recent._replace(cell=np.array(self.recent.cell).tolist(), motion=motion.tolist())
         recent = recent._replace(hottest=comm.max(recent.hottest)[0])
         facts |= {"recent": recent._asdict(), "watch": self.watch._asdict(), "mean_cell": self.mean_cell.as_rows()}
-        if self.held is None:
-            return facts, {}
-        return facts, {"ions/held": self.held.atoms.view(np.uint8), "ions/parked": self.held.velocities}
+        arrays = {f"groups/{name}": members.view(np.uint8) for name, members in self.groups.items()}
+        if self.held is not None:
+            arrays |= {"ions/held": self.held.atoms.view(np.uint8), "ions/parked": self.held.velocities}
+        return facts, arrays
 
     def recalled(self, facts: dict[str, Any], arrays: dict[str, Array], comm: Communicator) -> "Course":
-        """This state, timetable and measurements, with all else from a stored `memory`."""
+        """This state, timetable and measurements, and any new groups, with all else from a stored `memory`."""
         recent, watch = Recent(**facts["recent"]), Watch(**facts["watch"])
         if watch.failed:
             level, cell, temperatures, *_ = watch.failed
@@ -99,6 +106,8 @@ class Course:
             self,
             **{name: facts[name] for name in ("digest", "conserved", "said", "redone")},
             held=Held(arrays["ions/held"] > 0, arrays["ions/parked"]) if "ions/held" in arrays else None,
+            groups={name: arrays.get(f"groups/{name}", members) > 0 for name, members in self.groups.items()},
+            flow_axis=facts.get("flow_axis"),
             mean_cell=MeanCell.from_rows(facts["mean_cell"]),
             scatter=Scatter(*facts["scatter"]),
             watch=watch,

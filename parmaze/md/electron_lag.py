@@ -6,7 +6,7 @@ however the ions are then heated or cooled.
 
 import math
 
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.integrators.integrator import Integrator
 from parmaze.md.course import Course
 from parmaze.units import KELVIN
@@ -32,7 +32,7 @@ class ElectronLag:
         if index != self._stage:
             self._stage, self._steps, self._warned = index, 0, False
         wanted = settings.schedule[index].electron_temperature or settings.functional.temperature
-        if self._warned or wanted != "ions" or "temperature" in integrator.needs or not integrator.degrees_of_freedom:
+        if self._warned or wanted != "ions" or "temperature" in integrator.needs or settings.electrons_move(index):
             return None
         self._ions += (integrator.temperature(state) - self._ions) / (1 + _WINDOW * self._steps)
         self._steps += 1
@@ -41,10 +41,12 @@ class ElectronLag:
         electrons, label = settings.electron_ramps[index].last, settings.labels[index]
         if min(self._ions, electrons) * (1 + allowed) >= max(self._ions, electrons):
             return None
-        self._warned = True
+        self._warned, stage = True, course.timetable.stage
+        cure = f'ensemble = "{"npt" if integrator.needs_stress else "csvr"}"'
+        if (stage.shocks or stage.strains or stage.driving_speed) and not settings.average_atoms:
+            cure = 'electron_coupling = "instant"'
         return (
             f"by step {state.step} the ions are at {self._ions / KELVIN:.4g} K, and the electrons still at "
             f'{electrons / KELVIN:.4g} K: "ions" follows a thermostat\'s target, and {label} has none. '
-            f'Use ensemble = "{"npt" if integrator.needs_stress else "csvr"}", or give {label}.electron_temperature '
-            "a value or a ramp"
+            f"Use {cure}, or give {label}.electron_temperature a value or a ramp"
         )

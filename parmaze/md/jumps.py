@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from parmaze.errors import RunError
-from parmaze.integrators.state import Configuration, ForceField, State
+from parmaze.forces.term import unexplained
+from parmaze.forces.total import EXTRA
+from parmaze.integrators.state import Configuration, ForceField, Forces, State
 from parmaze.levels.model import TIGHT
 from parmaze.md.course import Course
 from parmaze.md.engine import Engine
@@ -19,16 +21,11 @@ PARTS = 4
 
 
 def _unexplained(engine: Engine, field: ForceField, start: Configuration, end: Configuration) -> float:
-    """The change of a term's energy, less what its forces, stress and power explain by the trapezoid rule."""
-    stretch = np.linalg.solve(start.cell, end.cell)
-    shifts, volume, rest = end.positions - start.positions @ stretch, abs(np.linalg.det(start.cell)), 0.0
-    for sign, at in ((-1, start), (1, end)):
+    def solved(at: Configuration) -> Forces:
         engine.surface.solver.expect_jump()
-        found = field(at)
-        by_strain = 0.0 if found.stress is None else volume * np.vdot(found.stress, stretch - np.eye(3))
-        explained = by_strain - np.vdot(found.forces, shifts) + found.power * (end.time - start.time)
-        rest += sign * found.potential - explained / 2
-    return abs(engine.surface.comm.sum(float(rest))[0])
+        return field(at)
+
+    return abs(engine.surface.comm.sum(unexplained(start, solved(start), end, solved(end)))[0])
 
 
 def cause_of_jump(
@@ -39,15 +36,20 @@ def cause_of_jump(
     kinetic, label = " + ".join(settings.kinetic), settings.labels[course.timetable.index]
     strained = start._replace(positions=start.positions @ np.linalg.solve(start.cell, after.cell), cell=after.cell)
     with suppress(RunError):
-        if engine.integrator.needs_stress and _unexplained(engine, engine.electrons, start, strained) > abs(jump) / 2:
+        if (
+            course.timetable.stage.moves_cell
+            and _unexplained(engine, engine.electrons, start, strained) > abs(jump) / 2
+        ):
             if settings.functional.kernel != "smooth" and has_kernel(settings):
                 return (
                     f'{kinetic}\'s stress has a spike where a wave vector is at 2k_F; set functional.kernel = "smooth"'
                 )
-            return f"the stress is not smooth over a step's strain; lengthen {label}.barostat_time"
-    for (_, entry), term in engine.terms.items():
+            cure = "shorten {}.timestep" if course.timetable.stage.strains else "lengthen {}.barostat_time"
+            return f"the stress is not smooth over a step's strain; {cure.format(label)}"
+    for name, term in engine.terms.by_name.items():
         if _unexplained(engine, term, start, after.configuration) > abs(jump) / 2:
-            return f"the {entry.kind} of {label}.forces is too stiff for the step, or its force does not fit its energy"
+            what = "extra calculator" if name == EXTRA else f"{name} of {label}.forces"
+            return f"the {what} is too stiff for the step, or its force does not fit its energy"
     if (tolerance := solver.options.tolerance) > TIGHT and not engine.loose:
         solver.set_tolerance(TIGHT)
         try:

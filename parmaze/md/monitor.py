@@ -13,6 +13,7 @@ from parmaze.parallel.partition import Partition
 from parmaze.setup.average_atoms import electron_densities
 from parmaze.setup.geometry import strain_warning
 from parmaze.setup.plan import Plan
+from parmaze.setup.warnings import ionisation_warning
 from parmaze.units import KELVIN
 
 # A thermostat is judged on the second half of a stage, if that has this many steps. With substeps a step is about three
@@ -31,6 +32,8 @@ class Monitor:
         self._close_nuclei = CloseNuclei(partition, plan.own.numbers)
         self._electron_lag = ElectronLag(plan.settings)
         self._given = list(plan.warnings)
+        self._frozen = dict(plan.model.pseudopotentials)
+        """The potentials that no warning has named yet."""
         self._judged: Measurements | None = None
 
     def _judge_average_atoms(self, measured: Measurements) -> None:
@@ -43,6 +46,13 @@ class Monitor:
             self._given.append(caveat)
             self._warn(pressure_warning(caveat, temperature))
 
+    def _judge_cores(self, temperature: float) -> None:
+        """Electrons whose temperature moves may get hot enough to ionise a frozen core."""
+        for element, potential in list(self._frozen.items()):
+            if warning := ionisation_warning(element, potential, temperature):
+                self._warn(warning)
+                del self._frozen[element]
+
     def see(self, integrator: Integrator, course: Course) -> None:
         state, measured, timetable = course.state, course.measured, course.timetable
         if measured and measured.cores:
@@ -51,18 +61,26 @@ class Monitor:
                 self._warn(warning)
         if warning := self._electron_lag.warning(integrator, course):
             self._warn(warning)
-        self._strained |= measured is not None and self._plan.settings.level_chooses_grid  # Its grid follows.
-        if integrator.needs_stress and not self._strained and (warning := strain_warning(self._plan.cell, state.cell)):
+        if self._plan.settings.electrons_move(timetable.index):
+            self._judge_cores(state.electron_temperature)
+        self._strained |= measured is not None and self._plan.settings.grid_follows
+        if (
+            timetable.stage.moves_cell
+            and not self._strained
+            and (warning := strain_warning(self._plan.cell, state.cell))
+        ):
             self._warn(warning)
             self._strained = True
         if "temperature" in integrator.needs and timetable.progress(state.step) > 0.5:
             self._steps += 1
-            self._reached += integrator.temperature(state)
+            self._reached += integrator.temperature(state, integrator.conditions.thermostat_group)
             self._wanted += integrator.conditions.temperature
         if state.step != timetable.end:
             return
+        if warning := integrator.warning_at_end(state):
+            self._warn(f"in {self._plan.settings.labels[timetable.index]}, {warning}")
         # A few atoms scatter widely by right.
-        allowed = min(max(_MISS, 1.5 * math.sqrt(2 / integrator.degrees_of_freedom)), 0.45)
+        allowed = min(max(_MISS, 1.5 * math.sqrt(2 / integrator.thermostat_degrees)), 0.45)
         least = _LEAST_STEPS if integrator.conditions.substeps == 1 else _LEAST_LONG_STEPS
         if self._steps >= least and abs(self._reached - self._wanted) > allowed * self._wanted > 0:
             label = self._plan.settings.labels[timetable.index]

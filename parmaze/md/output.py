@@ -1,4 +1,4 @@
-"""A run's output as it goes: rows of `thermo.csv`, and frames of the trajectory.
+"""A run's output as it goes: rows of `thermo.csv` and `profile.csv`, and frames of the trajectory.
 
 The root rank holds the files. If it fails to write, the error waits until the ranks next communicate, so that all of
 them raise it together.
@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from parmaze.errors import RunError
-from parmaze.forces.catalogue import FORCES
-from parmaze.input.schema import Settings
+from parmaze.forces.ase_calculator import AseCalculator
+from parmaze.forces.catalogue import FORCES, column_of, named
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.integrators.state import State
 from parmaze.io import folder
@@ -22,6 +23,7 @@ from parmaze.io.table import StepTable
 from parmaze.io.trajectory import TrajectoryWriter
 from parmaze.md.course import Course
 from parmaze.md.engine import Engine
+from parmaze.md.particles import streaming_axis
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
@@ -36,6 +38,7 @@ class OutputFiles:
         self._columns, self._warn = columns, warn
         self._thermo: StepTable | None = None
         self._iterations: StepTable | None = None
+        self._profile: StepTable | None = None
         self._trajectory: TrajectoryWriter | None = None
         self._files = ExitStack()
         self.error: RunError | None = None
@@ -70,7 +73,7 @@ class OutputFiles:
         if (error := self._partition.comm.from_root(lambda: self.error)) is not None:
             raise error
 
-    def open(self, resumed: Checkpoint | None, summary: dict[str, Any]) -> None:
+    def open(self, resumed: Checkpoint | None, groups: dict[str, Array], summary: dict[str, Any]) -> None:
         """On a restart, each file is cut back to the checkpoint. Collective."""
         path, own = self._output.directory, self._plan.own
         step, frames = (resumed.header["step"], resumed.header["frames"]) if resumed else (-1, 0)
@@ -92,6 +95,8 @@ class OutputFiles:
                 self._thermo.append_named(resumed.header["row"])
             if self._output.iterations or (resumed and (path / folder.ITERATIONS).exists()):
                 self._iterations = table(folder.ITERATIONS, ["step", "outer", "inner", "residual"])
+            if self._output.profile or (resumed and (path / folder.PROFILE).exists()):
+                self._profile = table(folder.PROFILE, list(folder.PROFILE_COLUMNS))
             if self._output.trajectory_every or frames:
                 self._trajectory = TrajectoryWriter(path / folder.TRAJECTORY, self._partition.count, identities, frames)
                 self._files.callback(self._trajectory.close)
@@ -104,6 +109,10 @@ class OutputFiles:
                     )
 
         self._write(open_all, [(own.numbers, 1), (own.masses, 1)])
+        marks = [(members.view(np.uint8), 1) for members in groups.values()]
+        self._write(
+            lambda pieces: self._trajectory.mark_groups(list(groups), pieces) if self._trajectory else None, marks
+        )
         self.raise_any_error()
 
     def wants_frame(self, step: int) -> bool:
@@ -117,6 +126,9 @@ class OutputFiles:
             (state.forces, ANGSTROM / KJ_PER_MOL),
         ]
         self._write(lambda pieces: self._trajectory.append(facts, pieces) if self._trajectory else None, vectors)
+
+    def add_profile(self, rows: list[list[float]]) -> None:
+        self._write(lambda _: self._profile.append(rows) if self._profile else None)
 
     def add_iterations(self, step: int) -> None:
         if self.log:
@@ -133,7 +145,7 @@ class OutputFiles:
         """
 
         def sync_all(_: object) -> None:
-            for table in filter(None, (self._thermo, self._iterations)):
+            for table in filter(None, (self._thermo, self._iterations, self._profile)):
                 table.sync()
             if self._trajectory:
                 self._trajectory.secure()
@@ -149,12 +161,12 @@ _ALWAYS = (
 _TENSOR = [f"p{axes}_GPa" for axes in ("xx", "yy", "zz", "yz", "xz", "xy")]
 
 
-def thermo_columns(settings: Settings) -> list[str]:
+def thermo_columns(plan: Plan) -> list[str]:
     """The columns of `thermo.csv`, in order."""
-    columns = _ALWAYS.split()
+    columns, settings = _ALWAYS.split(), plan.settings
     if settings.needs_stress:
         columns += ["pressure_GPa", "volume_A3"]
-    if settings.output.stress:
+    if settings.output.stress or settings.deforms:
         columns += _TENSOR
     if settings.hot_electrons:
         columns.append("internal_eV")
@@ -164,7 +176,14 @@ def thermo_columns(settings: Settings) -> list[str]:
         columns.append("electron_temperature_K")
     for stage in settings.schedule:
         columns += ENSEMBLES[stage.ensemble].columns
-        columns += [name for entry in stage.forces or () for name in FORCES[entry.kind].columns]
+        for name, entry in named(stage.forces or ()):
+            columns += [column_of(name, column) for column in FORCES[entry.kind].columns]
+    if plan.extra is not None:
+        columns += AseCalculator.columns
+    if settings.two_temperatures:
+        columns.append("absorbed_eV")
+    if settings.groups or streaming_axis(plan, len(settings.schedule) - 1, plan.system.flow_axis) is not None:
+        columns += ["flow_eV", *(f"temperature_{name}_K" for name in settings.groups)]
     return list(dict.fromkeys(columns))
 
 
@@ -191,6 +210,9 @@ def row_of(columns: list[str], engine: Engine, course: Course, ffts: int, second
         tensor = (integrator.pressure_tensor(state) / GPA)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]].tolist()
         row |= {"pressure_GPa": sum(tensor[:3]) / 3, "volume_A3": state.volume / ANGSTROM**3}
         row |= dict(zip(_TENSOR, tensor, strict=True))
+    if state.flow is not None:
+        row["flow_eV"] = (state.kinetic - integrator.degrees_of_freedom * integrator.temperature(state) / 2) / EV
+        row |= {f"temperature_{name}_K": integrator.temperature(state, name) / KELVIN for name in course.groups}
     row |= {**state.readings, **integrator.readings(state)}
     return {name: row.get(name, 0.0) for name in columns}
 

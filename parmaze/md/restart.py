@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parmaze.errors import InputError, RunError
+from parmaze.forces.total import EXTRA
 from parmaze.input.parse import show_settings
 from parmaze.input.schema import CHOSEN_BY_LEVEL
 from parmaze.input.timetable import Timetable
@@ -28,7 +29,7 @@ from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.partition import Partition
 from parmaze.setup.plan import Plan
-from parmaze.setup.restart_checks import check_resumable, potential_fingerprints, same
+from parmaze.setup.restart_checks import check_resumable, potential_fingerprints, refusal, same
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.version import VERSION
 
@@ -45,8 +46,8 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
     """Write a checkpoint. `outputs` says how far the other files have got. With `keep`, the last one stays as the
     previous. Collective.
     """
-    state, surface, terms = course.state, engine.surface, list(engine.terms.values())
-    facts, per_atom = course.memory(surface.comm)
+    state, surface = course.state, engine.surface
+    (facts, per_atom), (terms, of_terms) = course.memory(surface.comm), engine.terms.memory()
     header = outputs | {
         "parmaze": VERSION,
         "first_version": plan.first_version,
@@ -54,6 +55,7 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
         "fingerprints": {"system": plan.fingerprint} | potential_fingerprints(plan.given.model),
         "filled": plan.system.filled,
         "shape": list(surface.model.shape),
+        "first_shape": list(plan.given.model.shape),
         "structure_factor": plan.model.structure_factor,
         "variable": surface.variable,
         "solved": surface.solver.solved,
@@ -64,18 +66,18 @@ def save(plan: Plan, engine: Engine, course: Course, outputs: dict[str, Any], ke
         "potential": state.potential,
         "heat": state.heat,
         "power": state.power,
-        "terms": [{name: np.array(kept).tolist() for name, kept in term.memory.items()} for term in terms],
+        "work": state.work,
+        "electron_temperature": state.electron_temperature,
+        "basis": state.basis.tolist(),
+        "terms": terms,
     }
     common = {"ions/cell": state.cell} | {f"bath/{name}": values for name, values in state.bath.items()}
     common |= {} if state.stress is None else {"ions/stress": state.stress}
-    per_atom |= {f"ions/{name}": getattr(state, name) for name in _PER_ATOM}
+    per_atom |= of_terms | {f"ions/{name}": getattr(state, name) for name in _PER_ATOM}
     per_atom |= {
         "ions/numbers": plan.own.numbers,
         "ions/masses": plan.own.masses,
         "ions/free": plan.own.free.view(np.uint8),
-    }
-    per_atom |= {
-        f"terms/{place}/{name}": own for place, term in enumerate(terms) for name, own in term.per_atom.items()
     }
     fields = [surface.functional.x, *surface.solver.predictor.fields()]
     write_checkpoint(
@@ -101,6 +103,7 @@ def _timetable(plan: Plan, checkpoint: Checkpoint) -> Timetable:
 def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint, arrays: dict[str, Array]) -> Course:
     header, common, facts = checkpoint.header, checkpoint.common, checkpoint.header["course"]
     step, timetable = header["step"], _timetable(plan, checkpoint)
+    electrons = plan.settings.electron_ramps[timetable.index].at(timetable.progress(step))
     state = State(
         step,
         positions=arrays["ions/positions"],
@@ -111,20 +114,22 @@ def _stored_course(comm: Communicator, plan: Plan, checkpoint: Checkpoint, array
         stress=common.get("ions/stress"),
         bath={name.removeprefix("bath/"): values for name, values in common.items() if name.startswith("bath/")},
         time=timetable.time(step),
-        electron_temperature=plan.settings.electron_ramps[timetable.index].at(timetable.progress(step)),
+        electron_temperature=header["electron_temperature"]
+        if plan.settings.electrons_move(timetable.index)
+        else electrons,
+        work=header.get("work", 0.0),
+        basis=np.array(header.get("basis", np.eye(3))),
     )
     # The plan's measurements are those of the newest checkpoint, or new ones if only stages to come need any.
     measured = Measurements.from_json(facts["measured"]) if facts["measured"] and plan.measured else plan.measured
-    return Course(state, timetable, measured).recalled(facts, arrays, comm)
+    return Course(state, timetable, measured, groups=plan.groups).recalled(facts, arrays, comm)
 
 
 def _restore(comm: Communicator, plan: Plan, engine: Engine, checkpoint: Checkpoint) -> Course:
     arrays = comm.on_each(lambda: read_atoms(checkpoint, Partition(comm, plan.system.count).rows))
     engine.prepare(course := _stored_course(comm, plan, checkpoint, arrays))
     header, state, surface = checkpoint.header, course.state, engine.surface
-    for place, (term, memory) in enumerate(zip(engine.terms.values(), header["terms"], strict=True)):
-        term.memory = {name: np.array(kept) for name, kept in memory.items()}
-        term.per_atom = {name: arrays[f"terms/{place}/{name}"] for name in term.per_atom}
+    engine.terms.recall(header["terms"], arrays, state.configuration)
     surface.set_temperature(state.electron_temperature, engine.electrons.on_ramp)
     if (
         header["variable"] == "sqrt-density" != surface.variable
@@ -155,6 +160,9 @@ def resume(
         try:
             checkpoint = comm.from_root(lambda path=path: read_checkpoint(path))  # type: ignore[misc]
             check_resumable(plan.settings, plan.given.model, checkpoint)
+            if (had_extra := EXTRA in checkpoint.header["terms"]) != (plan.extra is not None):
+                change = "it had an extra calculator, which only parmaze.run(extra=...) can give it again"
+                raise refusal(checkpoint, change if had_extra else "it had no extra calculator")
             course = _restore(comm, plan, engine, checkpoint)
         except Damaged as error:
             faults.append(str(error))

@@ -28,8 +28,10 @@ class Runner:
     def start(self) -> Course:
         self._engine.prepare(course := stages.first_course(self._plan, self._partition))
         state, integrator = course.state, self._engine.integrator
-        state = integrator.start(state.positions, state.velocities, state.cell)
+        state = integrator.start(state.positions, state.velocities, state.cell, state.electron_temperature)
+        state = stages.kicked(course.timetable.stage, integrator, state)
         check_finite(state.potential + state.kinetic)
+        self._engine.terms.accept(state.configuration)
         return replace(course, state=state, conserved=integrator.conserved(state))
 
     def step(self, course: Course) -> Course:
@@ -41,8 +43,8 @@ class Runner:
                 course = self._steering.at_next_level(course, error)
 
     def _ready(self, course: Course) -> Course:
-        course = self._steering.reviewed(course, starts_stage=False)
-        if self._engine.prepare(course):
+        cell, course = course.state.cell, self._steering.reviewed(stages.straightened(course), starts_stage=False)
+        if self._engine.prepare(course) or course.state.cell is not cell:
             return replace(course, state=self._engine.solved_again(course.state))
         return course
 
@@ -54,18 +56,20 @@ class Runner:
         course = stages.at_mean_cell(plan, course, last, engine.integrator, warn)
         course = self._steering.reviewed(course, starts_stage=True)
         changed |= engine.prepare(course)
-        state, electrons = course.state, engine.integrator.conditions.electron_temperature
+        state, electrons = course.state, stages.electrons_at_start(plan.settings, course.timetable.index, course.state)
         if (
             changed
             or state.cell is not before.state.cell
             or abs(state.electron_temperature - electrons) > 1e-12 * electrons
         ):
-            state = engine.solved_again(state)
-        state = engine.integrator.take_over(state, drifting=before.held is not None or not last.stops_drift)
+            state = engine.solved_again(replace(state, electron_temperature=electrons))
+        drifting = before.held is not None or not last.stops_drift or last.particles.streaming or last.particles.pushed
+        state = stages.kicked(course.timetable.stage, engine.integrator, engine.integrator.take_over(state, drifting))
+        engine.terms.accept(state.configuration)
         return replace(course, state=state, scatter=course.scatter._replace(steps=0))
 
     def _jumps(self, course: Course, after: State, change: float) -> bool:
-        temperature = max(self._engine.integrator.temperature(course.state), ROOM_TEMPERATURE)
+        temperature = max(self._engine.integrator.temperature_with_flow(course.state), ROOM_TEMPERATURE)
         exchange = after.potential - course.state.potential
         return course.scatter.is_jump(change, exchange, temperature, self._partition.count)
 
@@ -74,6 +78,7 @@ class Runner:
         unusual = course.scatter.is_unusual(change)
         if redone := self._jumps(course, state, change):
             course, state, change = self._redone(course, state, change)
+        self._engine.terms.accept(state.configuration)
         moves_cell = self._engine.integrator.needs_stress
         course = replace(
             course,

@@ -20,6 +20,7 @@ from parmaze.md.course import Course
 from parmaze.md.engine import Engine
 from parmaze.md.monitor import Monitor
 from parmaze.md.output import OutputFiles, frame_info, row_of, thermo_columns
+from parmaze.md.profile import Profiler
 from parmaze.md.runner import Runner
 from parmaze.md.stopping import StopVote, conclude, timing
 from parmaze.parallel.communicator import Communicator
@@ -37,13 +38,14 @@ class Simulation:
         """With a callback, the plan must have the whole atoms."""
         self._comm, self._plan, self._stop = comm, plan, stop
         self._observer = observer if comm.is_root else Observer(deaf=True)
-        self._partition, self._columns = Partition(comm, plan.system.count), thermo_columns(plan.settings)
+        self._partition, self._columns = Partition(comm, plan.system.count), thermo_columns(plan)
         self._output = OutputFiles(plan, self._partition, self._columns, self._observer.warn)
         self._vote, self._monitor = StopVote(comm, plan, stop), Monitor(plan, self._partition, self._observer.warn)
         self._callback = CallbackRunner(callback, plan, self._partition, self._observer.warn) if callback else None
         log = (lambda *entry: self._output.log.append(entry)) if plan.settings.output.iterations else None
         self._engine = Engine(plan, self._partition, log, self._cast_vote)
         self._runner = Runner(plan, self._partition, self._engine, self._observer)
+        self._profiler = Profiler(plan) if plan.settings.output.profile else None
         self._keep_checkpoint, self._saved_step = True, -1
         self._lap, self._ffts = time.perf_counter(), comm.clock.counts["ffts"]
         """The clock and the count of FFTs as the last step ended."""
@@ -73,7 +75,7 @@ class Simulation:
         resumed, course = found or (None, self._runner.start())
         row, first_step = resumed.header["row"] if resumed else self._row(course), course.state.step
         opening = common_summary(comm, self._plan_at(course), self._observer)
-        self._output.open(resumed, {"status": "running", "first_step": first_step} | opening)
+        self._output.open(resumed, course.groups, {"status": "running", "first_step": first_step} | opening)
         # A damaged checkpoint must not push the sound one aside.
         self._keep_checkpoint = resumed is None or resumed.path.name == CURRENT
         self._saved_step = first_step if resumed else -1
@@ -128,6 +130,8 @@ class Simulation:
 
     def _way_on(self, course: Course) -> str:
         """After a collapse: write the input that goes on from this step, and say how to use it."""
+        if self._plan.settings.is_driven or self._plan.extra is not None:  # No input can begin in the middle of that.
+            return ""
         with suppress(RunError):
             given = self._plan.settings, course.timetable, course.state.step
             path, kinetic = self._comm.from_root(lambda: write_continuation(*given))
@@ -147,6 +151,8 @@ class Simulation:
             output.raise_any_error()
         if output.wants_frame(state.step):
             output.add_frame(frame_info(settings, course), state)
+        if self._profiler and state.step % self._profiler.every == 0:
+            output.add_profile(self._profiler.rows(self._engine, state))
         output.add_iterations(state.step)
         self._monitor.see(self._engine.integrator, course)
         reason = self._vote.reason(self._callback.asks_to_stop(state, row) if self._callback else None)

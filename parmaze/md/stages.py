@@ -5,10 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from parmaze.input.schema import Stage
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.integrators.flow import Flow, Parcels, Slices
 from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.noise import digest_of, thermal_velocities
 from parmaze.integrators.state import State
+from parmaze.integrators.strain import straightening
 from parmaze.levels.policy import Watch
 from parmaze.md.course import Course, Held
 from parmaze.md.mean_cell import MeanCell
@@ -42,14 +46,49 @@ def first_course(plan: Plan, partition: Partition) -> Course:
     drawn = plan.given.first_temperature * plan.system.copied
     if plan.system.facts.velocities_K is None:
         drawn = settings.ion_ramps()[0].first
+    flow_axis, flowing = plan.system.flow_axis, np.zeros(3)
+    if drawn and flow_axis is not None:
+        slices = Slices.across(flow_axis, plan.cell, partition.count, plan.system.filled)
+        parcels, sums = Parcels(len(positions), {}, slices, comm.gather).sums(
+            positions, plan.cell, velocities, own.masses, own.free
+        )
+        flowing = own.free * Flow.of(parcels, comm.sum_in_place(sums)).at_atoms()
     if drawn:
         drifts = not ENSEMBLES[stage.ensemble].conserves_momentum or plan.model.external is not None
         given = own.masses * AMU, own.free, partition.indices, comm.sum_in_place
-        velocities = thermal_velocities(*given, drawn, stage.seed, drifts)
+        velocities = flowing + thermal_velocities(*given, drawn, stage.seed, drifts)
     digest = sum(comm.gather(digest_of(partition.indices, own.positions, own.momenta))) % 2**64
     electrons = settings.electron_ramps[0].first
     state = State(0, positions, velocities, plan.cell, 0.0, 0 * positions, electron_temperature=electrons)
-    return _with_region_held(Course(state, plan.timetable, plan.measured, digest, watch=Watch.first(plan.given)))
+    course = Course(state, plan.timetable, plan.measured, digest, watch=Watch.first(plan.given))
+    return _with_region_held(replace(course, groups=plan.groups, flow_axis=flow_axis))
+
+
+def kicked(stage: Stage, integrator: Integrator, state: State) -> State:
+    """With the stage's kicks added. Collective."""
+    if not stage.kick:
+        return state
+    atoms = integrator.particles
+    added = sum(np.outer(atoms.in_group(name), velocity) for name, velocity in stage.kick)
+    return integrator.with_velocities(state, state.velocities + atoms.free * added)
+
+
+def electrons_at_start(settings: Settings, index: int, state: State) -> float:
+    """Their k_B T as a stage starts. One that moves goes on from its last value, unless the stage sets it."""
+    goes_on = settings.electrons_move(index) and not settings.sets_electrons(index)
+    return state.electron_temperature if goes_on else settings.electron_ramps[index].first
+
+
+def straightened(course: Course) -> Course:
+    """With edges that lean less, if a shear has made them lean. The lattice and the atoms stay as they are."""
+    state, gradient = course.state, course.timetable.stage.strain_rate
+    if (
+        not any(rate and len(name) == 2 for name, rate in gradient or ())
+        or (change := straightening(state.cell)) is None
+    ):
+        return course
+    recent = course.recent._replace(cell=change @ course.recent.cell) if course.recent.steps else course.recent
+    return replace(course, state=replace(state, cell=change @ state.cell, basis=change @ state.basis), recent=recent)
 
 
 def next_stage(plan: Plan, comm: Communicator, course: Course, warn: Warn) -> Course:
@@ -68,6 +107,8 @@ def _why_no_mean_cell(plan: Plan, course: Course) -> str | None:
     """Returns why the stage before the present one gives no mean cell, if it gives none."""
     index, steps = course.timetable.index - 1, course.mean_cell.steps
     stage = course.timetable.stages[index]
+    if stage.strains:
+        return "follows a strain rate; add a stage without one"
     if plan.settings.has_ramp(index):
         return "follows a ramp; add a stage at its final targets"
     if steps < _LEAST_STEPS or steps * stage.timestep < stage.barostat_time:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from ase.data import atomic_numbers
+from scipy.linalg import expm
 
 from parmaze.errors import RunError
 from parmaze.input.levels import tighter
@@ -44,18 +45,25 @@ class Steering:
             return course
         state, recent, watch, measured = course.state, course.recent, course.watch, course.measured
         integrator, age = self._engine.integrator, recent.age
-        shifts = course.timetable.stage.timestep / 2 * (before.velocities + state.velocities)
+        stage, both = course.timetable.stage, (before, state)
+        thermal = [integrator.thermal_velocities(own) if own.flow else own.velocities for own in both]
+        shifts = stage.timestep / 2 * (thermal[0] + thermal[1])
         motion = motion_sums(self._kinds, integrator.masses, shifts, before.forces, state.forces)
-        off = state.cell - (cell := faded(recent.cell, state.cell, recent.steps))
+        carried = (
+            recent.cell @ expm(stage.timestep * stage.velocity_gradient)
+            if stage.strains and recent.steps
+            else recent.cell
+        )
+        off = state.cell - (cell := faded(carried, state.cell, recent.steps))
         fastest = float((integrator.masses * state.velocities**2).sum(axis=1).max(initial=0)) / 2
-        hottest = least_temperature(temperature := integrator.temperature(state), fastest, self._partition.count)
+        hottest = least_temperature(integrator.temperature_with_flow(state), fastest, self._partition.count)
         recent = Recent(
             steps=recent.steps + 1,
             cell=cell,
             swing=faded(recent.swing, float(np.vdot(off, off) / np.vdot(cell, cell)), recent.steps),
             hottest=max(hottest, faded(recent.hottest, 0.0, WINDOW)),
             age=age + 1,
-            temperature=faded(recent.temperature, temperature, age),
+            temperature=faded(recent.temperature, integrator.temperature(state), age),
             motion=faded(recent.motion, motion, age),
             block=(*recent.block, course.conserved),
             redone=recent.redone + redone,
@@ -72,7 +80,8 @@ class Steering:
             watch = watch.with_block(sum(recent.block) / BLOCK, recent.redone)
             recent = recent._replace(block=(), redone=0)
         if state.step % (2 * BLOCK) == 0 and any(stage.substeps != 1 for stage in self._plan.settings.schedule):
-            pair = self._engine.pair.refitted(measured.pair, state.positions, state.cell, state.forces)
+            forces = self._engine.terms.between_atoms if self._engine.terms.by_name else state.forces
+            pair = self._engine.pair.refitted(measured.pair, state.positions, state.cell, forces)
             measured = replace(measured, pair=pair)
         return replace(course, recent=recent, watch=watch, measured=measured)
 
@@ -83,7 +92,7 @@ class Steering:
         errors = forces - engine.surface.refined_forces(PROBE)
         work = course.timetable.stage.timestep * errors * state.velocities
         on_cell = 0.0
-        if engine.integrator.needs_stress:
+        if course.timetable.stage.moves_cell:
             strain = np.linalg.solve(before.cell, state.cell) - np.eye(3)
             on_cell = state.volume * float(np.vdot(engine.surface.local_stress() - stress, strain))
         on_atoms, variance, on_cell = self._partition.comm.sum(float(work.sum()), float(np.vdot(work, work)), on_cell)
@@ -99,7 +108,10 @@ class Steering:
             own = Motion.of(max(recent.temperature, COLDEST), comm.sum_in_place(recent.motion.copy()))
         cell, swing = (state.cell, 0.0) if starts_stage else (recent.cell, recent.swing**0.5)
         age, (hottest,) = max(recent.age, 1), comm.max(recent.hottest)
-        return self._decided(course, Seen(course.timetable, state.step, starts_stage, cell, own, age, swing, hottest))
+        seen = Seen(
+            course.timetable, state.step, starts_stage, cell, own, age, swing, hottest, state.electron_temperature
+        )
+        return self._decided(course, seen)
 
     def _decided(self, course: Course, seen: Seen) -> Course:
         given, measured, comm = self._plan.given, course.measured, self._partition.comm
@@ -150,7 +162,9 @@ class Steering:
             failure, NoPotentials
         ):
             raise failure
-        temperatures = self._plan.given.temperatures(timetable.index, timetable.progress(state.step))
+        temperatures = self._plan.given.temperatures(
+            timetable.index, timetable.progress(state.step), 0.0, state.electron_temperature
+        )
         try:
             course = self._measured(course, Request(level, state.cell.tolist(), temperatures))
         except RunError:
@@ -160,5 +174,7 @@ class Steering:
         if state.step == timetable.end:  # The next stage makes its own choices.
             return course
         (hottest,) = self._partition.comm.max(course.recent.hottest)
-        seen = Seen(timetable, state.step, False, state.cell, measured.motion, 0, hottest=hottest)
+        seen = Seen(
+            timetable, state.step, False, state.cell, measured.motion, 0, 0.0, hottest, state.electron_temperature
+        )
         return self._decided_anew(course, seen)

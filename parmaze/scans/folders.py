@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from parmaze.input.parse import LENGTHS, show_settings
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.scans.matter import PresentMatter
 from parmaze.scans.outcome import RESULT
 from parmaze.scans.state import ScanState, Values, text_of

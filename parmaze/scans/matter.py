@@ -13,7 +13,7 @@ from ase import Atoms
 from mpi4py import MPI
 
 from parmaze.errors import InputError
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.folder import read_summary
 from parmaze.io.structures.crystal import repeat_of
 from parmaze.io.structures.read import load_atoms

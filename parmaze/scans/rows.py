@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase.formula import Formula
 
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.folder import read_summary
 from parmaze.io.structures.mixture import shuffled_symbols

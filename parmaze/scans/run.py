@@ -15,7 +15,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from parmaze.errors import InputError, ParmazeError
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.files import writing
 from parmaze.io.folder import results_in
 from parmaze.job.observer import Observer

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from parmaze.input.parse import plain_key
-from parmaze.input.schema import Settings, state_variable
+from parmaze.input.schema import state_variable
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.values.tables import plain_key
 
 Row = dict[str, Any]
 """A row of a table. Its columns depend on the elements, and on what the analysis could find."""

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from parmaze.errors import InputError
 from parmaze.input.load import key_parts, with_key
-from parmaze.input.parse import check_key, parse_settings, plain_key, plain_table, stage_tables
+from parmaze.input.parse import check_key, parse_settings, plain_table, stage_tables
 from parmaze.scans.folders import Folders
 from parmaze.scans.state import ScanState, Values, text_of, without_seeds
 from parmaze.scans.table import grouped
 from parmaze.scans.unshocked import Unshocked, plan_unshocked
+from parmaze.values.tables import plain_key
 from parmaze.values.types import FromPython
 
 MOST_STATES = 10_000

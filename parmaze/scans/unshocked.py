@@ -15,7 +15,8 @@ from mpi4py import MPI
 
 from parmaze.atom.cold_solid import ROOM_TEMPERATURE, bond_uncertainty, cold_energy
 from parmaze.errors import InputError, RunError
-from parmaze.input.schema import Dynamics, Hugoniot, Settings, state_variable
+from parmaze.input.schema import Dynamics, Hugoniot, state_variable
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.parallel.communicator import Communicator
 from parmaze.scans.folders import Folders

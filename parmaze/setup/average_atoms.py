@@ -13,7 +13,7 @@ from parmaze.errors import InputError, RunError
 from parmaze.functionals.catalogue import make_terms
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.term_types import Term, is_nonlocal
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.levels.given import NoPotentials, Potentials
 from parmaze.levels.measurements import Measurements
 from parmaze.setup.choose_functional import choose_vw_weight

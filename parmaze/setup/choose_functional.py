@@ -13,7 +13,7 @@ from parmaze.functionals.advice import best_stable, has_dense_solute, is_covalen
 from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import Checkpoint
 from parmaze.setup.restart_checks import stored_settings
@@ -51,10 +51,10 @@ def _is_tetrahedral(atoms: Atoms) -> bool:
 
 
 def _strains_kernel(settings: Settings) -> bool:
-    """Whether the input's barostat or relaxation changes some |G|/k_F. A change of size does so only at a fixed k_F."""
+    """Whether the input strains its cell so that some |G|/k_F changes. A change of size does so only at a fixed k_F."""
     changes = {stage.cell for stage in settings.schedule if "pressure" in ENSEMBLES[stage.ensemble].needs}
     harmless = {"fixed"} if settings.functional.reference_density else {"fixed", "isotropic"}
-    return bool((changes | {settings.relax.cell}) - harmless)
+    return settings.deforms or bool((changes | {settings.relax.cell}) - harmless)
 
 
 def is_strained(settings: Settings, before: Atoms, now: Atoms) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 from parmaze.errors import InputError
 from parmaze.fft.layout import fastest_shape, largest_wave_number, shape_for_cutoff
 from parmaze.input.levels import level_named
-from parmaze.input.schema import LONGEST_AXIS, Settings
+from parmaze.input.schema import LONGEST_AXIS
+from parmaze.input.settings import Settings
 from parmaze.levels.force_error import DISORDER, PROMISED, TOLERATED, WRONG, ForceErrorEstimate, probe_radius
 from parmaze.levels.grid_search import USUAL_GRID
 from parmaze.numerics.arrays import Array, Shape

@@ -13,7 +13,8 @@ from parmaze.functionals.advice import recommendation
 from parmaze.functionals.catalogue import KINETIC, XC, make_terms
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.term_types import Term, fermi_wave_number, is_nonlocal
-from parmaze.input.schema import DEFAULT_TOLERANCE, Settings
+from parmaze.input.schema import DEFAULT_TOLERANCE
+from parmaze.input.settings import Settings
 from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.potentials.pseudopotential import Pseudopotential

@@ -11,7 +11,7 @@ from ase.data import chemical_symbols
 
 from parmaze.errors import InputError
 from parmaze.input.levels import level_named
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.ions.disorder import disordered_positions
 from parmaze.levels.force_error import COARSEST
 from parmaze.levels.sample import MOST_ATOMS, Sample

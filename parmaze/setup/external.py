@@ -10,8 +10,7 @@ import numpy as np
 
 from parmaze.errors import InputError
 from parmaze.grid.grid import Grid
-from parmaze.input.schema import Settings
-from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.input.settings import Settings
 from parmaze.io.blocks import block_from_root
 from parmaze.io.cube_units import potential_unit
 from parmaze.io.field import from_array, resampled
@@ -107,8 +106,8 @@ def external_potential(
         return None
     cause = f'relax.cell = "{settings.relax.cell}"' if purpose == "relax" and settings.relax.cell != "fixed" else None
     for label, stage in zip(settings.labels, settings.schedule, strict=True):
-        if purpose == "run" and ENSEMBLES[stage.ensemble].needs_stress:
-            cause = f'{label}.ensemble = "{stage.ensemble}"'
+        if purpose == "run" and stage.moves_cell:
+            cause = f"{label}.strain_rate" if stage.strains else f'{label}.ensemble = "{stage.ensemble}"'
     if cause:
         raise InputError(f"{KEY} belongs to one cell, and {cause} changes the cell; remove one of them")
     fingerprint = stored.get("fingerprints", {}).get(KEY)

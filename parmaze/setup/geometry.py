@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.errors import InputError
-from parmaze.grid.cell import cell_heights, largest_strain, wigner_seitz_radius
+from parmaze.grid.cell import cell_heights, gaps_between, largest_strain, wigner_seitz_radius
 from parmaze.ions.neighbours import count_lonely, first_pair, make_bins
 from parmaze.numerics.arrays import Array
 from parmaze.units import ANGSTROM, KELVIN
@@ -22,6 +22,8 @@ _MATTER_RADII = 1.45
 _GAS_RADII = 2.2
 # Matter with a Wigner-Seitz radius under this many Å is compressed, and has no vacuum in it.
 _DENSE = 1.0
+# The largest filled fraction of a cell that counts as having vacuum.
+MOSTLY_FILLED = 0.99
 # Beyond this change in an axis, the grid's cutoff is off by a fifth.
 _LARGEST_STRAIN = 0.1
 
@@ -78,7 +80,19 @@ def filled_fraction(atoms: Atoms, hot: bool = False) -> float:
 
     if lonely(max(_VACUUM_RADII * radius, _GAS_RADII * spacing * (hot or spacing < _DENSE))) <= 1 / 500:
         return 1.0
-    return min(max(1 - lonely(_MATTER_RADII * radius), (_MATTER_RADII * radius / spacing) ** 3 / 3), 0.99)
+    return min(max(1 - lonely(_MATTER_RADII * radius), (_MATTER_RADII * radius / spacing) ** 3 / 3), MOSTLY_FILLED)
+
+
+def slabs_in(atoms: Atoms) -> tuple[int, int] | None:
+    """The only edge that vacuum cuts, and how many slabs it leaves. None for bulk matter, a wire or a cluster."""
+    width, found = _VACUUM_RADII * covalent_radii[atoms.numbers].max(), []
+    for axis, (places, height) in enumerate(
+        zip(atoms.get_scaled_positions().T, cell_heights(atoms.cell.array), strict=True)
+    ):
+        slices = int(8 * height / width) + 1
+        if gaps := gaps_between(np.histogram(places, slices, (0, 1))[0] > 0, 8):
+            found.append((axis, len(gaps)))
+    return found[0] if len(found) == 1 else None
 
 
 def strain_warning(first: Array, cell: Array) -> str | None:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.integrators.state import BYTES_PER_ATOM
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.memory import PROCESS_BYTES, available_per_rank

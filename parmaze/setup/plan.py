@@ -6,13 +6,15 @@ The commands, `parmaze.run` and the calculator all plan here.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ase import Atoms
 
 from parmaze.errors import InputError, RunError
 from parmaze.fft.layout import process_mesh
 from parmaze.functionals.advice import after_collapse
-from parmaze.input.schema import Settings, Stage
+from parmaze.input.schema import Stage
+from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
 from parmaze.input.unused import keys_of_other_commands, unapplied_keys
 from parmaze.io.folder import results_in
@@ -24,10 +26,12 @@ from parmaze.levels.sample import Sample, TrialTooLarge
 from parmaze.levels.times import forecast, steps_between_frames
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
+from parmaze.parallel.partition import Partition
 from parmaze.setup.average_atoms import potentials_of
 from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
+from parmaze.setup.groups import check_driving, drives_of, find_groups, group_facts
 from parmaze.setup.memory import (
     bytes_per_rank,
     fit_to_memory,
@@ -39,7 +43,7 @@ from parmaze.setup.restart_checks import check_resumable, first_version, newest_
 from parmaze.setup.shortage import shortage_message
 from parmaze.setup.survey import Survey, make_survey, outline_survey
 from parmaze.setup.system import LocalAtoms, System, thinness_hint
-from parmaze.setup.time_checks import check_times, time_warnings
+from parmaze.setup.time_checks import check_strain, check_times, time_warnings
 from parmaze.setup.warnings import dynamics_warnings, model_warnings, resonance_warnings
 from parmaze.solvers.iterate import Collapsed
 from parmaze.solvers.model import Model
@@ -75,6 +79,11 @@ class Plan:
     given: Given
     first_version: str
     """The version of parmaze that began the run."""
+    groups: dict[str, Array]
+    """Which of this rank's atoms each has."""
+    group_sizes: dict[str, int]
+    extra: Any = None
+    """A script's ASE calculator, whose forces are added."""
 
     def model_with(self, measured: Measurements, tightening: float) -> Model:
         """The model that follows from other measurements, with the same choices for memory."""
@@ -90,6 +99,17 @@ class Plan:
     @property
     def cell(self) -> Array:
         return self.system.cell
+
+    def with_extra(self, calculator: Any) -> "Plan":
+        """With an ASE calculator's forces added. It needs the `whole` atoms."""
+        if not hasattr(calculator, "get_forces"):
+            raise InputError(f"extra must be an ASE calculator, such as EMT(), and not {calculator!r}")
+        warnings = self.warnings
+        if self.settings.needs_stress and "stress" not in getattr(calculator, "implemented_properties", ()):
+            if any(stage.moves_cell for stage in self.settings.schedule):
+                raise InputError("the extra calculator gives no stress, which a cell that moves needs")
+            warnings = [*warnings, "the extra calculator gives no stress, so the pressure lacks its part"]
+        return replace(self, extra=calculator, warnings=warnings)
 
     def require_memory(self) -> "Plan":
         if self.shortage is not None:
@@ -149,11 +169,14 @@ def _with_frames_chosen(
     return replace(settings, output=replace(settings.output, trajectory_every=every))
 
 
-def _measurements_of_outline(outline: Plan | None, survey: Survey) -> tuple[Measurements, list[str]] | None:
+def _measurements_of_outline(
+    outline: Plan | None, survey: Survey, given: Given
+) -> tuple[Measurements, list[str]] | None:
     """The outline's, with its warnings about them, if the atoms that were built have led to the same choices."""
     if outline is None or outline.measured is None or outline.given.model.shape != survey.grid.shape:
         return None
     same = outline.system.filled == survey.system.filled and outline.settings.functional == survey.functional
+    same = same and outline.given.temperatures(0) == given.temperatures(0)
     return (outline.measured, outline.trial_warnings) if same else None
 
 
@@ -168,20 +191,27 @@ def _plan_with_functional(
     """`plan_from`, with no other functional than the survey's."""
     system, ranks, command = survey.system, ranks or comm.size, "energy" if purpose == "calculator" else purpose
     settings = replace(settings, functional=survey.functional, grid=replace(settings.grid, cutoff=survey.grid.cutoff))
+    partition = Partition(comm, system.count)
+    groups = find_groups(settings, survey, partition) if purpose == "run" and not survey.is_outline else {}
+    facts = group_facts(groups, survey, partition)
     if purpose == "run":
         check_times(settings, survey.stored.get("input", {}))
+        comm.from_root(lambda: check_driving(settings, system, facts))
     terms_at = comm.on_each(lambda: choose_terms(settings, system, survey.potentials))
     model = choose_model(settings, system, survey.own.numbers, survey.potentials, terms_at, survey.grid.shape)
     potentials = potentials_of(settings, model)
     external = external_potential(comm, settings, system.cell, purpose, survey.stored)
     model, first_temperature = replace(model, external=external), (system.facts.velocities_K or 0.0) * KELVIN
-    given = Given(settings, model, potentials, system.lightest * AMU, first_temperature, system.fastest)
+    drives = drives_of(settings, system, facts) if purpose == "run" else ()
+    given = Given(settings, model, potentials, system.lightest * AMU, first_temperature, drives, system.cell)
     measured, trial_warnings, moving = None, list[str](), purpose == "run"
     if settings.needs_measurements(moving):
-        found = _measurements_of_outline(outline, survey)
+        found = _measurements_of_outline(outline, survey, given)
         measured, trial_warnings = found or comm.from_root(lambda: _first_measurements(given, survey, moving))
         model = chosen_model(given, measured, moving)
     timetable = forecast(given, measured) if moving else Timetable([Stage(steps=0)])
+    if moving:
+        check_strain(settings, timetable)
     settings = _with_frames_chosen(settings, survey, measured, timetable)
     model = replace(model, planning=choose_planning(settings, model.shape))
     mesh = process_mesh(model.shape, ranks, model.decomposition)
@@ -225,6 +255,8 @@ def _plan_with_functional(
         sample=survey.sample,
         given=given,
         first_version=first_version(survey.stored),
+        groups=groups,
+        group_sizes={name: facts[name].size for name in groups},
     )
 
 
@@ -274,10 +306,10 @@ def make_plan(
 
 
 def _plan_to_show(comm: Communicator, settings: Settings, ranks: int | None, resume: bool = False) -> Plan:
-    """A plan that need not fit this machine. A large system is built only to judge its fixed regions."""
+    """A plan that need not fit this machine. A large system is built only to judge its regions and groups."""
     survey = outline_survey(comm, settings, None, resume)
     outline = plan_from(comm, settings, survey, "run", ranks) if survey else None
-    if outline and (outline.shortage or not any(stage.fixed for stage in settings.schedule)):
+    if outline and (outline.shortage or not (settings.groups or any(stage.fixed for stage in settings.schedule))):
         return outline
     return plan_from(comm, settings, make_survey(comm, settings, resume=resume), "run", ranks, outline)
 

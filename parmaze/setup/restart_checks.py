@@ -6,7 +6,7 @@ input's if those are still the same, and otherwise the checkpoint's.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from ase.data import atomic_masses
 
 from parmaze.errors import InputError
 from parmaze.input.parse import LENGTHS, parse_settings
-from parmaze.input.schema import Dynamics, Settings, SystemSettings
+from parmaze.input.schema import Dynamics, Group, SystemSettings
+from parmaze.input.settings import Settings
 from parmaze.io.checkpoint import CURRENT, PREVIOUS, Checkpoint, Damaged, read_atoms, read_checkpoint
 from parmaze.io.folder import FINAL, TRAJECTORY
 from parmaze.io.frames import Frames
@@ -35,6 +36,8 @@ def same(old: Any, new: Any) -> bool:
     """Whether two values are equal, up to the round-off of saving numbers as text."""
     if isinstance(old, list | np.ndarray):
         return np.shape(old) == np.shape(new) and np.allclose(old, new, rtol=1e-10, atol=1e-7)
+    if isinstance(old, Path) and isinstance(new, Path):  # A run's folders may have moved.
+        return old.name == new.name
     if isinstance(old, tuple) and isinstance(new, tuple):
         return len(old) == len(new) and all(map(same, old, new))
     return bool(
@@ -109,8 +112,11 @@ def _changes(new: Settings, model: Model, checkpoint: Checkpoint) -> Iterator[st
             )
     if old.accuracy != new.accuracy:
         yield described("accuracy", "level", old.accuracy, new.accuracy)
+    for name, group in old.groups.items():
+        if not same(astuple(group), astuple(new.groups.get(name, Group()))):
+            yield f"groups.{name} is not what it was"
     if old.level_chooses_grid != new.level_chooses_grid or not (
-        new.level_chooses_grid or list(model.shape) == header["shape"]
+        new.level_chooses_grid or list(model.shape) == header.get("first_shape", header["shape"])
     ):
         yield described("grid", "cutoff" if new.grid.shape is None else "shape", old.grid, new.grid)
     if old.kinetic != new.kinetic:
@@ -196,6 +202,11 @@ def _from_checkpoint(settings: Settings, checkpoint: Checkpoint, fresh: Start | 
     atoms.arrays["free"] = free
     for element in sorted(atoms.symbols.species() - set(settings.pseudopotentials)):
         raise refusal(checkpoint, f"it has {element}, but [pseudopotentials] has no entry for it")
+    for name in sorted(settings.groups.keys() - stored_settings(checkpoint).groups.keys()):
+        warnings = [
+            *warnings,
+            f"groups.{name} is taken from the atoms of step {header['step']}, since the first are gone",
+        ]
     return Start(Supercell(atoms), header.get("filled") or filled_fraction(atoms), fingerprint, warnings)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from parmaze.fft.layout import process_mesh, shape_for_cutoff
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.memory import PROCESS_BYTES, gibibytes

@@ -7,14 +7,17 @@ from dataclasses import replace
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from parmaze.input.schema import Settings
+from parmaze.grid.cell import cell_heights
+from parmaze.input.settings import Settings
+from parmaze.io.structures.common import check_count
 from parmaze.io.structures.crystal import repeat_of
 from parmaze.io.structures.read import load_atoms
 from parmaze.io.structures.stand_in import StandIn, atoms_to_build, mass_in_u, stand_in_for
 from parmaze.numerics.arrays import Shape
-from parmaze.setup.geometry import check_atoms, filled_fraction
+from parmaze.setup.geometry import MOSTLY_FILLED, check_atoms, filled_fraction
 from parmaze.setup.restart_checks import Start
 from parmaze.setup.system import Supercell, System
+from parmaze.units import ANGSTROM
 from parmaze.values.isotopes import element_of
 
 # A mixture of this many atoms takes about a second to build.
@@ -23,15 +26,46 @@ _QUICKLY_BUILT = 20_000
 _MANY_COPIES = 27
 
 
+def _as_slab(atoms: Atoms, copies: int, vacuum: float) -> Atoms:
+    """So many copies along the third edge, in the middle of a cell that is higher by `vacuum`, in Å."""
+    slab = atoms.copy()
+    slab.wrap(pbc=(False, False, True))
+    slab = slab.repeat((1, 1, copies))
+    if copies > 1:
+        slab.info["parmaze_repeated"] = True
+    added = slab.cell[2] * vacuum / cell_heights(slab.cell.array)[2]
+    slab.cell[2], slab.positions = slab.cell[2] + added, slab.positions + added / 2
+    return slab
+
+
+def _opens_vacuum(settings: Settings) -> bool:
+    """Whether a piston, or the kick of a plate, will tear the matter from its periodic image."""
+    kicked = [settings.groups.get(name) for stage in settings.schedule for name, _ in stage.kick or ()]
+    has_plate = not settings.average_atoms and any(group and (group.x or group.y or group.z) for group in kicked)
+    return has_plate or any(stage.pistons for stage in settings.schedule)
+
+
 def _checked_atoms(settings: Settings, atoms: Atoms | None) -> tuple[Atoms, float]:
     """One copy of the cell, and the fraction of it that matter fills."""
     loaded = load_atoms(settings.system, settings.pseudopotentials, atoms, settings.schedule[0].seed)
     hottest = max(*settings.electron_temperatures, *(settings.schedule[0].temperature or [0.0]))
     check_atoms(loaded, settings.pseudopotentials, hottest, bool(settings.average_atoms))
-    return loaded, filled_fraction(loaded, settings.electron_temperatures[0] > 0)
+    filled = filled_fraction(loaded, settings.electron_temperatures[0] > 0)
+    if vacuum := settings.system.vacuum:
+        copies = _repeat(settings, atoms)[2]
+        check_count(len(loaded) * copies)
+        matter, loaded = filled * copies * loaded.get_volume(), _as_slab(loaded, copies, vacuum / ANGSTROM)
+        filled = float(matter / loaded.get_volume())
+    return loaded, min(filled, MOSTLY_FILLED) if _opens_vacuum(settings) else filled
 
 
 def _copies(settings: Settings, atoms: Atoms | None) -> Shape:
+    """How often the result of `_checked_atoms` is still to be repeated."""
+    nx, ny, nz = _repeat(settings, atoms)
+    return nx, ny, 1 if settings.system.vacuum else nz
+
+
+def _repeat(settings: Settings, atoms: Atoms | None) -> Shape:
     if atoms is not None:
         return settings.system.repeat
     is_built_whole = settings.system.crystal and settings.system.composition
@@ -71,7 +105,7 @@ class _Piece(Supercell):
 def outline_start(settings: Settings, atoms: Atoms | None) -> Start | None:
     """A start that describes a large system without building it, and so has no fingerprint. None for a small system."""
     if atoms is None and settings.system.composition:
-        if atoms_to_build(settings.system) <= _QUICKLY_BUILT:
+        if atoms_to_build(settings.system) <= _QUICKLY_BUILT or settings.system.vacuum:
             return None
         stand_in = stand_in_for(settings.system)
         loaded, filled = _checked_atoms(replace(settings, system=stand_in.piece), None)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ase import Atoms
 
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.checkpoint import Checkpoint
 from parmaze.levels.sample import Sample
 from parmaze.parallel.communicator import Communicator
@@ -64,7 +64,7 @@ def _survey_of(
         sample = sample_of(start.supercell, system) if settings.needs_measurements(True) else None
         if sample and not checkpoint:
             check_not_too_thin(settings, system, sample)
-        kept = tuple(checkpoint.header["shape"]) if checkpoint else None
+        kept = tuple(checkpoint.header.get("first_shape", checkpoint.header["shape"])) if checkpoint else None
         grid = choose_grid(replace(settings, functional=functional), system, potentials, kept)
         return system.count if start.fingerprint else len(start.supercell.atoms), {
             "system": system,

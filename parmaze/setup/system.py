@@ -14,7 +14,9 @@ from parmaze.grid.cell import wigner_seitz_radius
 from parmaze.io.structures.common import check_count
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.parallel.partition import PIECE
-from parmaze.units import AMU, ANGSTROM, EV, KG_PER_M3
+from parmaze.setup.first_flow import FirstFlow, first_flow
+from parmaze.setup.geometry import slabs_in
+from parmaze.units import AMU, ANGSTROM, ASE_VELOCITY, EV, KELVIN, KG_PER_M3
 
 # Tables of standard atomic weights differ by less than this fraction.
 _UNUSUAL_MASS = 0.003
@@ -30,7 +32,7 @@ class StructureFacts(NamedTuple):
     fixed_atoms: int
     partly_fixed_atoms: int
     velocities_K: float | None
-    """The temperature of its velocities, if it has any."""
+    """The temperature of its velocities, if it has any. A flow does not count."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ class System:
     """Whether it repeats a cell with velocities, whose copies would move alike for ever."""
     fastest: float = 0.0
     """The largest kinetic energy of an atom, in Hartree."""
+    flow: FirstFlow | None = None
+    slabs: tuple[int, int] | None = None
+    """If its matter lies in slabs: the edge that crosses them, and their number."""
 
     @property
     def count(self) -> int:
@@ -57,6 +62,10 @@ class System:
     @property
     def formula(self) -> str:
         return Formula.from_dict(self.counts).format("hill")
+
+    @property
+    def flow_axis(self) -> int | None:
+        return self.flow.axis if self.flow else None
 
     @property
     def vacuum(self) -> bool:
@@ -112,7 +121,7 @@ class Supercell:
 
     def whole(self) -> Atoms:
         atoms = self.atoms.repeat(self.repeat)
-        for key in ("parmaze_notes", "parmaze_origin"):
+        for key in ("parmaze_notes", "parmaze_origin", "parmaze_repeated"):
             atoms.info.pop(key, None)
         return atoms
 
@@ -132,7 +141,11 @@ class Supercell:
         ]
 
     def system(self, filled: float) -> System:
-        numbers, masses, free, _, momenta = self._one
+        numbers, masses, free, positions, momenta = self._one
+        flow, velocities = None, momenta / masses[:, None] * ASE_VELOCITY
+        if momenta.any():
+            flow = first_flow(positions, self.atoms.cell.array, velocities, masses * AMU, free, filled)
+        slabs = slabs_in(self.atoms) if filled < 1 else None
         counts = {
             chemical_symbols[z]: int(n) * self.copies
             for z, n in zip(*np.unique(numbers, return_counts=True), strict=True)
@@ -146,7 +159,7 @@ class Supercell:
             unusual_masses_u=unusual,
             fixed_atoms=int(np.sum(~free.any(axis=1))) * self.copies,
             partly_fixed_atoms=int(np.sum(free.any(axis=1) & ~free.all(axis=1))) * self.copies,
-            velocities_K=_temperature(masses, free, momenta),
+            velocities_K=flow.temperature / KELVIN if flow else _temperature(masses, free, momenta),
         )
         return System(
             counts=counts,
@@ -155,8 +168,10 @@ class Supercell:
             facts=facts,
             lightest=float(masses.min()),
             mass=float(masses.sum()) * self.copies,
-            copied=self.copies > 1 and facts.velocities_K is not None,
+            copied=(self.copies > 1 or "parmaze_repeated" in self.atoms.info) and facts.velocities_K is not None,
             fastest=float(np.max(np.sum(free * momenta**2, axis=1) / (2 * masses))) * EV,
+            flow=flow,
+            slabs=slabs and (slabs[0], slabs[1] * self.repeat[slabs[0]]),
         )
 
 

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from parmaze.errors import InputError
 from parmaze.input.parse import show_section
-from parmaze.input.schema import Settings, Stage
+from parmaze.input.schema import Stage
+from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.levels.given import Given
@@ -26,6 +29,8 @@ _USUAL_STEP = 1 * FS
 _ROUNDING = 0.01
 # A key that shortens the automatic step by more than this factor is probably in fs where ps were meant.
 _MOST_SHORTENING = 30
+# This true strain changes a length twentyfold.
+_LARGEST_STRAIN = 3.0
 _UNITS = 'a number alone is in fs, so give the unit, as in "1 ps"'
 
 
@@ -70,6 +75,18 @@ def check_times(settings: Settings, stored_input: Mapping[str, Any]) -> None:
         for key, fault in _impossible_times(stage):
             if all(stored.get(key) != show_section(stage)[key] for stored in stored_stages):
                 raise InputError(f"{_as_given(settings, number, key)} {fault}")
+
+
+def check_strain(settings: Settings, timetable: Timetable) -> None:
+    """Refuse a strain rate that would leave no cell to speak of."""
+    strains = np.zeros(3)
+    for label, stage in zip(settings.labels, timetable.stages, strict=True):
+        strains += np.diag(stage.velocity_gradient) * stage.steps * stage.timestep
+        if abs(strain := max(strains, key=abs)) > _LARGEST_STRAIN:
+            raise InputError(
+                f"{label}.strain_rate would reach a true strain of {strain:.3g}, beyond ±{_LARGEST_STRAIN:g}; "
+                "check its unit, or shorten the stage"
+            )
 
 
 def _of_given_step(settings: Settings, number: int, stage: Stage) -> Iterator[str]:

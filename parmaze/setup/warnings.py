@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 from parmaze.functionals.advice import element_warning
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
 from parmaze.levels.given import Given
 from parmaze.levels.measurements import Measurements
@@ -45,6 +45,15 @@ def _core_level(element: str, valence: float) -> float:
     return (valence + 1) ** 2 / (2 * shell**2) if shell else math.inf
 
 
+def ionisation_warning(element: str, potential: Pseudopotential, temperature: float) -> str | None:
+    if temperature <= (level := _core_level(element, potential.valence)) / 6:
+        return None
+    return (
+        f"electrons at {temperature / EV:.3g} eV begin to ionise the core that {element}'s potential freezes, "
+        f"which is bound by roughly {level / EV:.0f} eV; use a potential with more valence electrons"
+    )
+
+
 def _of_potentials(settings: Settings, system: System, model: Model) -> Iterator[str]:
     used, hottest = "gga" if uses_gga(settings) else "lda", max(settings.electron_temperatures)
     for element, potential in model.pseudopotentials.items():
@@ -61,11 +70,7 @@ def _of_potentials(settings: Settings, system: System, model: Model) -> Iterator
                 f"at this density {element}'s cores overlap: their radius is {radius / ANGSTROM:.2f} Å, "
                 f"and an atom has {system.radius / ANGSTROM:.2f} Å; use a harder potential"
             )
-        if hottest > (level := _core_level(element, potential.valence)) / 6:
-            yield (
-                f"electrons at {hottest / EV:.3g} eV begin to ionise the core that {element}'s potential freezes, "
-                f"which is bound by roughly {level / EV:.0f} eV; use a potential with more valence electrons"
-            )
+        yield from filter(None, [ionisation_warning(element, potential, hottest)])
 
 
 def _half_missing(xc: tuple[str, ...]) -> str | None:
@@ -107,9 +112,11 @@ def dynamics_warnings(given: Given, system: System, model: Model) -> Iterator[st
         yield text
     temperatures = [max(ramp) for ramp in settings.ion_ramps(given.first_temperature)]
     causes = [f"{temperature / KELVIN:.3g} K" for temperature in temperatures]
-    if given.temperature_of_fastest > temperatures[0]:
-        temperatures[0] = given.temperature_of_fastest
-        causes[0] = f"the structure's atom of {given.fastest / EV:.3g} eV"
+    for index, (stage, drive) in enumerate(zip(settings.schedule, given.drives, strict=True)):
+        if given.temperature_of_fastest(index) > temperatures[index]:
+            temperatures[index] = given.temperature_of_fastest(index)
+            atom = "a driven atom" if stage.driving_speed else "the structure's atom"
+            causes[index] = f"{atom} of {drive.fastest / EV:.3g} eV"
     for label, stage, temperature, cause in zip(settings.labels, settings.schedule, temperatures, causes, strict=True):
         if stage.timestep == "auto" or stage.substeps != 1:
             continue
@@ -123,7 +130,7 @@ def dynamics_warnings(given: Given, system: System, model: Model) -> Iterator[st
 
 def resonance_warnings(given: Given, measured: Measurements, timetable: Timetable) -> Iterator[str]:
     """Solves that come at a quarter of the period of the fastest vibrations pump energy into those."""
-    settings, hottest = given.settings, max(measured.temperatures.highest, given.temperature_of_fastest)
+    settings, hottest = given.settings, max(measured.temperatures.highest, given.temperature_of_fastest(0))
     longest = _RESONANT * measured.motion.time_scale(hottest, measured.radius, given.mass)
     for label, asked, stage in zip(settings.labels, settings.schedule, timetable.stages, strict=True):
         if asked.timestep != "auto" and stage.substeps > 1 and stage.timestep > longest:

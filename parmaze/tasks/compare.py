@@ -19,7 +19,8 @@ from parmaze.errors import InputError, RunError
 from parmaze.functionals.advice import candidates
 from parmaze.functionals.catalogue import KINETIC, declared_parameters
 from parmaze.functionals.kinetic import FunctionalInput
-from parmaze.input.schema import Accuracy, GridSettings, Settings, SolverSettings, SystemSettings
+from parmaze.input.schema import Accuracy, GridSettings, SolverSettings, SystemSettings
+from parmaze.input.settings import Settings
 from parmaze.io.folder import check_writable
 from parmaze.io.labels import Keys
 from parmaze.io.reference_frames import ReferenceFrame, read_reference

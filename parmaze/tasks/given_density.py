@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from parmaze.errors import InputError
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.blocks import block_from_root
 from parmaze.io.density import write_potential
 from parmaze.io.field import SampledField, from_array, resampled

@@ -9,7 +9,7 @@ from ase.outputs import Properties
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from parmaze.errors import InputError
-from parmaze.input.schema import Settings
+from parmaze.input.settings import Settings
 from parmaze.io.ase_results import HOT_KEYS
 from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.surface import BornOppenheimerSurface

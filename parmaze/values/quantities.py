@@ -4,10 +4,10 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from parmaze.units import ANGSTROM, EV, FS, GPA, KELVIN, KG_PER_M3
+from parmaze.units import ANGSTROM, EV, FS, GPA, KELVIN, KG_PER_M3, KM_PER_S, WATT_PER_M3_K
 from parmaze.values.types import Number, ValueType
 
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.ASCII | re.DOTALL)
@@ -124,6 +124,20 @@ PRESSURE = Quantity(
 MASS_DENSITY = Quantity({"kg/m3 kgm-3": KG_PER_M3, "g/cm3 gcm-3 g/cc": 1e3 * KG_PER_M3}, usual=2e3 * KG_PER_M3)
 NUMBER_DENSITY = Quantity({"1/bohr3 /bohr3 bohr-3 au": 1.0, "1/Å3 /Å3 Å-3 1/Ang3 /Ang3 Ang-3": ANGSTROM**-3})
 FORCE = Quantity({"eV/Å eV/Ang eV/Angstrom": EV / ANGSTROM, "Ha/bohr au": 1.0}, True)
+SIGNED_FORCE = replace(FORCE, sign="any")
+SIGNED_LENGTH = replace(LENGTH, sign="any")
+STIFFNESS = Quantity({"eV/Å2 eV/Ang2 eV/Angstrom2": EV / ANGSTROM**2, "Ha/bohr2 au": 1.0}, True)
+SPEED = Quantity(
+    {"km/s kms-1 nm/ps": KM_PER_S, "m/s ms-1": KM_PER_S / 1e3, "Å/ps Ang/ps": KM_PER_S / 10, "Å/fs": 100 * KM_PER_S},
+    usual=3 * KM_PER_S,
+)
+VELOCITY = replace(SPEED, sign="any")
+STRAIN_RATE = Quantity(
+    {"1/s /s s-1": 1e-15 / FS, "1/ns /ns ns-1": 1e-6 / FS, "1/ps /ps ps-1": 1e-3 / FS, "1/fs /fs fs-1": 1 / FS},
+    sign="any",
+    usual=1e-5 / FS,
+)
+COUPLING = Quantity({"W/m3/K W/m3K W/(m3K) Wm-3K-1": WATT_PER_M3_K}, sign="non-negative")
 DURATION = Duration({"s sec seconds": 1.0, "min minutes": 60.0, "h hour hours": 3600.0, "d day days": 86400.0})
 BYTES = Quantity({"GiB G": 2.0**30, "MiB M": 2.0**20, "GB": 1e9, "MB": 1e6, "TiB T": 2.0**40, "TB": 1e12})
 WAVE_NUMBER = Quantity({"1/bohr /bohr bohr-1 au": 1.0, "1/Å /Å Å-1 1/Ang /Ang Ang-1": 1 / ANGSTROM})

@@ -3,6 +3,7 @@
 The input's schema gives each key one of these. `quantities.py` adds the types that have a unit.
 """
 
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -32,6 +33,10 @@ class ValueType(ABC):
     def show(self, value: Any) -> Any:
         """A form of a parsed value that JSON can hold and `parse` takes back."""
         return list(value) if isinstance(value, tuple) else value
+
+    def anchored(self, value: Any, base: Path) -> Any:
+        """A parsed value, with any path in it taken relative to the folder `base`."""
+        return base / os.path.expanduser(value) if isinstance(value, Path) else value
 
     def refuse(self) -> ValueError:
         return ValueError(f"expected {self.describe()}")
@@ -134,21 +139,31 @@ class WordOr(ValueType):
         return f'"{self.word}", or {self.other.describe()}'
 
 
+class FractionRange(ValueType):
+    """A range of one fractional coordinate. It may reach across a face of the cell."""
+
+    def parse(self, value: Any) -> tuple[float, float]:
+        if not isinstance(value, list | tuple) or len(value) != 2:
+            raise self.refuse()
+        low, high = (Number("any").parse(end) for end in value)
+        if not -1 <= low < high <= min(low + 1, 2):
+            raise self.refuse()
+        return low, high
+
+    def describe(self) -> str:
+        return "a rising range of fractional coordinates, as in [0.0, 0.5]"
+
+
 class Region(ValueType):
     """A part of the cell, as ranges of fractional coordinates. Each is kept as (axis, from, to)."""
 
     def parse(self, value: Any) -> tuple[tuple[str, float, float], ...]:
-        if not isinstance(value, Mapping):
+        if not isinstance(value, Mapping) or not {str(axis).lower() for axis in value} <= {"x", "y", "z"}:
             raise self.refuse()
-        ranges = []
-        for axis, ends in sorted(((str(axis).lower(), ends) for axis, ends in value.items()), key=lambda item: item[0]):
-            if axis not in ("x", "y", "z") or not isinstance(ends, list | tuple) or len(ends) != 2:
-                raise self.refuse()
-            low, high = (Number("any").parse(end) for end in ends)
-            if not -1 <= low < high <= min(low + 1, 2):
-                raise self.refuse()
-            ranges.append((axis, low, high))
-        return tuple(ranges)
+        try:
+            return tuple(sorted((str(axis).lower(), *FractionRange().parse(ends)) for axis, ends in value.items()))
+        except ValueError:
+            raise self.refuse() from None
 
     def show(self, value: tuple[tuple[str, float, float], ...]) -> Any:
         return {axis: [low, high] for axis, low, high in value}

@@ -1,0 +1,116 @@
+"""The rows of `profile.csv`: the matter in slices of the cell at one step. Each rank sums over its own atoms.
+
+A stress has no unique local form with nonlocal functionals. But beside vacuum, the normal stress on a plane is the
+momentum that crosses it: that of the thermal motion, and the net force that the matter below exerts on that above.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from parmaze.grid.cell import cell_heights, gaps_between
+from parmaze.integrators.flow import Slices
+from parmaze.integrators.state import State
+from parmaze.io.folder import PROFILE_COLUMNS
+from parmaze.ions.bond_order import REACH, bond_order
+from parmaze.ions.ions import Ions
+from parmaze.ions.neighbours import ghost_fractions
+from parmaze.md.engine import Engine
+from parmaze.numerics.arrays import Array
+from parmaze.setup.plan import Plan
+from parmaze.units import AMU, ANGSTROM, FS, GPA, KELVIN, KG_PER_M3, KM_PER_S
+
+
+class Profiler:
+    """The number of slices stays that of the first cell, so they stretch with it. Every method is collective."""
+
+    def __init__(self, plan: Plan) -> None:
+        keys = dict(plan.settings.output.profile or ())
+        self.every, axis = keys["every"], "xyz".index(keys["axis"])
+        self._slices = Slices(axis, max(round(cell_heights(plan.cell)[axis] / keys["bin"]), 1))
+        self._system, self._masses = plan.system, plan.own.masses * AMU
+
+    def _per_slice(self, slices: Array, *columns: Array) -> Array:
+        return np.array([np.bincount(slices, column, self._slices.number) for column in columns])
+
+    def _crystalline(self, ions: Ions, state: State, spacing: float) -> Array:
+        """This rank's part of each slice's crystalline atoms. It needs the neighbours of their neighbours."""
+        import freud
+
+        reach = 2 * REACH * spacing / cell_heights(state.cell)
+        ghosts = ions.send_atoms(ions.new_atom_exchange(), state.positions, np.linalg.inv(state.cell), reach)
+        box, at_home = ghosts.extent[:, None] * state.cell / ANGSTROM, ghosts.homes > 0
+        with freud.parallel.NumThreads(1):
+            order = bond_order(
+                ghost_fractions(ghosts.fractions, ghosts.corner, ghosts.extent) @ box, box, spacing / ANGSTROM
+            )
+        return self._per_slice(self._slices.of(ghosts.fractions[at_home], np.eye(3)), 1.0 * order.crystalline[at_home])
+
+    def _force_across(self, ions: Ions, state: State, pushes: Array, spacing: float) -> Array:
+        """The mean normal force on each slice's planes, from these on the atoms. NaN unless vacuum cuts the cell."""
+        (axis, number), total = self._slices, ions.partition.comm.sum_in_place
+        places = state.positions @ np.linalg.inv(state.cell)[:, axis] % 1
+        fine = int(2 * cell_heights(state.cell)[axis] / spacing) + 1
+        gaps = gaps_between(total(np.bincount((places * fine).astype(int) % fine, minlength=fine) * 1.0) > 0, 3)
+        if not gaps:
+            return np.full(number, np.nan)
+        pushes = pushes - total(np.array([pushes.sum()])) / self._system.count  # The grid leaves a small net force.
+        slices = np.minimum((places * number).astype(int), number - 1)
+        own = self._per_slice(
+            slices, pushes, pushes * (slices + 1 - places * number), pushes * (places < gaps[0] / fine)
+        )
+        whole, in_part, below_gap = total(own)
+        return below_gap.sum() - (np.cumsum(whole) - whole + in_part)
+
+    def rows(self, engine: Engine, state: State) -> list[list[float]]:
+        """`state` is that of the engine's last forces."""
+        ions, free = engine.surface.ions, engine.integrator.particles.free
+        (axis, number), system, masses = self._slices, self._system, self._masses
+        spacing, height = np.cbrt(state.volume * system.filled / system.count), cell_heights(state.cell)[axis]
+        normal = np.linalg.inv(state.cell)[:, axis] * height
+        velocities, moves = state.velocities, 1.0 * free.any(axis=1)
+        across, squares = velocities @ normal, (velocities**2).sum(axis=1)
+        of_atoms: tuple[Any, ...] = (
+            moves,
+            free.sum(axis=1),
+            masses,
+            *(masses * [moves, squares, across, across**2, *velocities.T]),
+        )
+        own = self._per_slice(self._slices.of(state.positions, state.cell), np.ones(len(masses)), *of_atoms)
+        sums = ions.partition.comm.sum_in_place(np.concatenate([own, self._crystalline(ions, state, spacing)]))
+        (
+            atoms,
+            movers,
+            coordinates,
+            mass,
+            moving_mass,
+            twice_kinetic,
+            net_across,
+            twice_across,
+            *momenta,
+            crystalline,
+        ) = sums
+        volume = state.volume / number
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lacking = np.where(
+                movers > 1, movers / (movers - 1), np.nan
+            )  # The flow takes one atom's share of the heat.
+            temperature = lacking * (twice_kinetic - np.sum(np.square(momenta), axis=0) / moving_mass) / coordinates
+            pressure = np.nan_to_num(lacking * (twice_across - net_across**2 / moving_mass)) / volume
+            flows, order = np.array(momenta) / mass, crystalline / atoms
+        if system.vacuum:
+            pressure += (
+                self._force_across(ions, state, engine.terms.between_atoms @ normal, spacing) * height / state.volume
+            )
+        columns = (
+            np.full(number, state.time / FS),
+            (np.arange(number) + 0.5) * height / number / ANGSTROM,
+            atoms,
+            mass / volume / (1e3 * KG_PER_M3),
+            *(flows / KM_PER_S),
+            np.maximum(temperature, 0) / KELVIN,
+            order,
+            pressure / GPA if system.vacuum else np.full(number, np.nan),
+        )
+        assert len(columns) + 1 == len(PROFILE_COLUMNS)
+        return [[state.step, *row] for row in np.round(columns, 6).T.tolist()]
