@@ -19,7 +19,7 @@ from parmaze.grid.grid import Grid
 from parmaze.grid.kernels import GridKernel, strained_overlap
 from parmaze.numerics.arrays import Array, RealField
 from parmaze.numerics.jit import compiled
-from parmaze.numerics.radial import Kernel
+from parmaze.numerics.radial import Kernel, Profile, weighted_profile
 
 # The relative step in the mean density over which a kernel's dependence on it is differenced.
 _STEP = 1e-5
@@ -72,6 +72,18 @@ def kernel_growth(term: Convolution, density: float) -> tuple[float, float]:
     return math.log(above.amplitude / below.amplitude) / (2 * _STEP), math.log(below.unit / above.unit) / _STEP
 
 
+def profile_growth(term: Convolution, density: float) -> Kernel | None:
+    """The part of dK/d ln n that comes from the profile P. That follows n only with hot electrons, through T/T_F."""
+    above, below = (term.kernel(density * math.exp(sign * _STEP)).profile for sign in (1, -1))
+    if above is below:
+        return None
+    slopes: dict[Profile, float] = defaultdict(float)
+    for sign, profile in ((1, above), (-1, below)):
+        for member, weight in zip(profile.members or [profile], profile.weights or [1.0], strict=True):
+            slopes[member] += sign * weight / (2 * _STEP)
+    return term.kernel(density)._replace(profile=weighted_profile(list(slopes), slopes.values()))
+
+
 def convolution_strain(at: Accumulator, term: Convolution) -> Array:
     """dE/dε through |G| and the mean density."""
     mean = at.mean_density
@@ -80,12 +92,10 @@ def convolution_strain(at: Accumulator, term: Convolution) -> Array:
     if term.stress_kernel:
         _, by_wave_vectors = strained_overlap(at.grid, a, term.stress_kernel(mean), b)
         by_wave_vectors /= 2
-    kernel, (amplitude, argument) = term.kernel(mean), kernel_growth(term, mean)
+    amplitude, argument = kernel_growth(term, mean)
     by_density = amplitude * energy - argument * np.trace(by_wave_vectors) / 2
-    if term.kernel(mean * math.exp(_STEP)).profile is not kernel.profile:  # As with hot electrons.
-        for sign in (1, -1):
-            other = kernel._replace(profile=term.kernel(mean * math.exp(sign * _STEP)).profile)
-            by_density += sign * strained_overlap(at.grid, a, other, b)[0] / (4 * _STEP)
+    if growth := profile_growth(term, mean):
+        by_density += strained_overlap(at.grid, a, growth, b)[0] / 2
     return at.grid.volume * (by_wave_vectors - by_density * np.eye(3))
 
 

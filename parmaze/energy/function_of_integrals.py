@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parmaze.energy.convolution import convolution_strain, kernel_growth
+from parmaze.energy.convolution import convolution_strain, kernel_growth, profile_growth
 from parmaze.energy.evaluator import Accumulator, BytesPerPoint, Curvatures, Representation, TermEvaluator
 from parmaze.energy.powers import power_table
 from parmaze.functionals.term_types import FunctionOfIntegrals, Power
@@ -80,8 +80,10 @@ class FunctionOfIntegralsEvaluator(TermEvaluator):
             kernel, (u, w) = term.convolution.kernel(density), kernel_growth(term.convolution, density)
             # K and its first two derivatives in λ, each as a mix of K, tK′ and t²K″.
             mixes = (1, 0, 0), (u, w, 0), (u * u, w * (2 * u + w), w * w)
-            for radial, mix in zip(self._kernels, mixes, strict=True):
-                radial.set([kernel], mix)
+            # With hot electrons the profile follows λ too. Its own second derivative is left out of the Hessian.
+            growth, of_growth = profile_growth(term.convolution, density), (None, (1, 0, 0), (2 * u, 2 * w, 0))
+            for radial, mix, other in zip(self._kernels, mixes, of_growth, strict=True):
+                radial.set(*(([kernel, growth], np.array([mix, other])) if growth and other else ([kernel], mix)))
         a, b = (at.fields[power] for power in self._sides[0])
         taus = [kernel_overlap(grid, a, kernel, b) / 2 for kernel in self._kernels]
         if term.density is None:

@@ -21,8 +21,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from parmaze.energy.evaluator import Accumulator, Curvatures, Representation, TermEvaluator
+from parmaze.energy.screening import Screening
 from parmaze.functionals.hartree import HARTREE
-from parmaze.functionals.term_types import DENSITY
+from parmaze.functionals.term_types import DENSITY, ROOT
 from parmaze.grid.grid import Grid
 from parmaze.ions.ions import Ions
 from parmaze.numerics.arrays import Array, ReciprocalField
@@ -43,17 +44,18 @@ class LongWaves(TermEvaluator):
         self._species = ions.species
         self.choose(grid.cell, math.inf, np.ones_like)
 
-    def choose(self, cell: Array, soft: float, uniform_hessian: Callable[[Array], Array]) -> None:
-        """Take the waves of this cell at which V exceeds V_s = `soft`, and forget the offset. Collective."""
+    def choose(self, cell: Array, soft: float, uniform_hessian: Callable[[Array], Array], n: float = 1.0) -> None:
+        """Take the waves of this cell at which V exceeds V_s = `soft`, and forget the offset. Collective.
+
+        `uniform_hessian` is that of the matter, whose density without any vacuum is n.
+        """
         grid, longest = self.grid, math.sqrt(4 * math.pi / soft)
         reach = longest * np.linalg.norm(cell, axis=1) / (2 * math.pi)
-        near = [np.flatnonzero((abs(m) <= r) & ~n) for m, r, n in zip(grid.indices, reach, grid.nyquist, strict=True)]
-        places = [axis.ravel() for axis in np.meshgrid(*near, indexing="ij")]
-        miller = np.stack([m[place] for m, place in zip(grid.indices, places, strict=True)], axis=1)
+        places, miller = grid.waves_within(reach)
         q = 2 * math.pi * np.linalg.norm(miller @ np.linalg.inv(cell).T, axis=1)
         chosen = (q > 0) & (q < longest)
-        self._places = np.ravel_multi_index(places, grid.reciprocal_shape)[chosen]
-        self._miller, self._copies, q = miller[chosen], grid.multiplicity[places[2][chosen]], q[chosen]
+        self._places, self._miller, q = places[chosen], miller[chosen], q[chosen]
+        self._copies = grid.multiplicity[np.unravel_index(self._places, grid.reciprocal_shape)[2]]
         # The waves of the plane that holds −G too, and the places of G and −G in a small array for that plane.
         self._paired, self._plane_shape = np.flatnonzero(self._miller[:, 2] == 0), 2 * reach[:2].astype(int) + 1
         self._in_plane, self._opposite = (tuple(sign * self._miller[self._paired, :2].T) for sign in (1, -1))
@@ -66,6 +68,10 @@ class LongWaves(TermEvaluator):
             self._soft, self._rest = soft, total - coulomb
             potentials = (species.pseudopotential for species in self._species)
             self._responses = [-coulomb * (v.kernel(q) / total + v.valence) for v in potentials]
+            self._matter, self._screening = n, None
+            if self.representation.vacuum:
+                stiffness = float(uniform_hessian(np.array([longest / 2]))[0]) - 4 * soft
+                self._screening = Screening(grid, cell, self._miller, soft, stiffness)
             self.follow_cell(0.0)
             self.follow_ions()
 
@@ -99,6 +105,8 @@ class LongWaves(TermEvaluator):
         if not self.any:
             return 0.0
         self._miss, energy, square = self._missed(at.fields[DENSITY])
+        if self._screening:
+            self._screening.follow(at.fields[ROOT], math.sqrt(self._matter))
         self._after_step, self._error = self._miss, self.grid.comm.sum_later(np.array([square]))
         at.add_waves(DENSITY, self._places, self._lowering, self._miss)
         return energy
@@ -121,15 +129,22 @@ class LongWaves(TermEvaluator):
     def retarget(
         self, step: ReciprocalField, relaxation: tuple[float, ReciprocalField] | None, slope: float
     ) -> DeferredSum:
-        """End a linear solve: move the target, and add to `step`, so that n meets m as it would in a uniform gas.
+        """End a linear solve: move the target, and add to `step`, so that n meets m.
 
+        With the miss c = n − m, in a uniform gas δm = c (K + V_s)/(K + V) and δn = δm − c do that, and keep the
+        gradient.
         `relaxation` is the part of the step that no Hessian product has seen, and `slope` is dn/dx. Returns by how
         much the move raises the energy per volume, before the step and after it.
         """
-        weight, direction = relaxation or (0.0, step)
-        arrays = self._places, self._copies, self._coulomb, self._rest, self._miss, self._after_step, self.offset
-        self._added, rises = _retarget(step, weight, direction, slope, self._soft, *arrays)
-        return self.grid.comm.sum_later(rises)
+        miss = self._after_step
+        if self._screening:
+            move, slope = self._screening.move(miss), 2 * math.sqrt(self._matter)
+        else:
+            miss = miss + relaxation[0] * slope * self._of(relaxation[1]) if relaxation else miss
+            move = miss * (self._rest + self._soft) / (self._rest + self._coulomb)
+        self._added = move - miss
+        arrays = self._places, self._copies, self._coulomb, self._miss, miss, move, self.offset
+        return self.grid.comm.sum_later(_retarget(step, slope, self._soft, *arrays))
 
     def add_to_density(self, density: ReciprocalField) -> None:
         """Give the density the change that `retarget` has added to the step."""
@@ -203,30 +218,22 @@ def _squares(miss: Array, copies: Array, lowering: Array, rest: Array) -> tuple[
 @compiled
 def _retarget(
     step: ReciprocalField,
-    weight: float,
-    direction: ReciprocalField,
     slope: float,
     soft: float,
     places: Array,
     copies: Array,
     coulomb: Array,
-    rest: Array,
     before: Array,
     after: Array,
+    moves: Array,
     offset: Array,
-) -> tuple[Array, Array]:
-    """The loop of `LongWaves.retarget`. `before` and `after` are the miss c = n − m on either side of the step.
-
-    In a uniform gas, δm = c (K + V_s)/(K + V) and δn = δm − c end the miss and keep the gradient. Returns δn too.
-    """
-    x, relaxed, added, rises = step.reshape(-1), direction.reshape(-1), np.empty_like(after), np.zeros(2)
-    for i in range(len(places)):
-        miss = after[i] + weight * slope * relaxed[places[i]]
-        move = miss * ((rest[i] + soft) / (rest[i] + coulomb[i]))
+) -> Array:
+    """The loop of `LongWaves.retarget`. `before` and `after` are the miss on either side of the step."""
+    x, rises = step.reshape(-1), np.zeros(2)
+    for i, move in enumerate(moves):
         offset[i] += coulomb[i] * move
-        added[i] = move - miss
-        x[places[i]] += added[i] * (1 / slope)
+        x[places[i]] += (move - after[i]) * (1 / slope)
         push = copies[i] * (coulomb[i] - soft) * move.conjugate()
         rises[0] += (push * (before[i] - 0.5 * move)).real
-        rises[1] += 0.5 * (push * miss).real
-    return added, rises
+        rises[1] += 0.5 * (push * after[i]).real
+    return rises

@@ -53,7 +53,7 @@ def best_stable(vacuum: bool, hot: bool, tetrahedral: bool, dense_solute: bool) 
 
 
 def after_collapse(collapsed: str, hot: bool) -> str:
-    """A functional whose energy has a lower bound, so that it cannot collapse. `ext-wt` has no free-energy form."""
+    """A functional whose energy has a lower bound, so that it cannot collapse. `ext-wt`'s is proven only when cold."""
     return "lkt" if hot or collapsed == "ext-wt" else "ext-wt"
 
 
@@ -66,6 +66,10 @@ def candidates(elements: Collection[str], vacuum: bool, hot: bool, given: Functi
         and (functional.survives_vacuum(given) or not vacuum)
         and (is_covalent(elements) or name not in _FOR_SEMICONDUCTORS)
     ]
+
+
+def is_metal(elements: Collection[str]) -> bool:
+    return not _NONMETALS & set(elements)
 
 
 def is_covalent(elements: Collection[str]) -> bool:

@@ -5,7 +5,8 @@ The kernel of `wang_teter.py` is built for the density
 
     ζ = ∫ n^(κ+1) / ∫ n^κ,   κ = 1/(2(4/3)^(1/3) − 1)
 
-in place of the cell's mean.
+in place of the cell's mean. With hot electrons it is the thermal kernel at that density, so uniform matter has
+the response of the hot `wt`.
 """
 
 from parmaze.functionals.kinetic import FunctionalInput, KineticFunctional
@@ -25,4 +26,4 @@ def _terms(given: FunctionalInput) -> list[Term]:
     return [thomas_fermi(given), term]
 
 
-EXT_WT = KineticFunctional(_terms, (TF_WEIGHT, ALPHA, BETA, KERNEL))
+EXT_WT = KineticFunctional(_terms, (TF_WEIGHT, ALPHA, BETA, KERNEL), hot=True)

@@ -158,6 +158,13 @@ class Grid:
         fill_profile(SQUARE, wave_vectors, np.array([1.0, 0, 0]), False, out)
         return np.sqrt(out, out=out)
 
+    def waves_within(self, reach: Array) -> tuple[Array, Array]:
+        """The flat places and the indices of this block's waves within `reach`, off the Nyquist planes."""
+        near = [np.flatnonzero((abs(m) <= r) & ~n) for m, r, n in zip(self.indices, reach, self.nyquist, strict=True)]
+        places = [axis.ravel() for axis in np.meshgrid(*near, indexing="ij")]
+        miller = np.stack([m[place] for m, place in zip(self.indices, places, strict=True)], axis=1)
+        return np.ravel_multi_index(places, self.reciprocal_shape), miller
+
     def radial(
         self, function: Callable[[Array], Array], precision: type = np.float64, cell: Array | None = None
     ) -> RadialField:

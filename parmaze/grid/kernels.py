@@ -26,12 +26,13 @@ class GridKernel:
         self._grid, self._kernels, self._mix = grid, list[Kernel](), np.array([1.0, 0, 0])
         self._values: RadialField = np.zeros((grid.plane_groups[0].stop, *grid.reciprocal_shape[1:]), grid.precision)
 
-    def set(self, kernels: Sequence[Kernel], mix: Sequence[float] = (1.0, 0.0, 0.0)) -> "GridKernel":
+    def set(self, kernels: Sequence[Kernel], mix: Sequence[float] | Array = (1.0, 0.0, 0.0)) -> "GridKernel":
         """Make it the sum of these kernels, in the grid's present cell.
 
         `mix` gives the weights of K, tK′ and t²K″, where t ∝ q². The last two serve derivatives in a kernel's scale.
+        It may have a row for each kernel.
         """
-        self._kernels, self._mix = list(kernels), np.array(mix, float)
+        self._kernels, self._mix = list(kernels), np.broadcast_to(np.array(mix, float), (len(kernels), 3))
         if not self._grid.low_memory:
             self._fill(self._grid.plane_groups[0], self._values)
         return self
@@ -39,7 +40,7 @@ class GridKernel:
     def _fill(self, planes: slice, out: RadialField) -> RadialField:
         for index, kernel in enumerate(self._kernels):
             wave_vectors = self._grid.wave_vectors(planes, kernel.unit)
-            fill_profile(kernel.profile, wave_vectors, kernel.amplitude * self._mix, index > 0, out)
+            fill_profile(kernel.profile, wave_vectors, kernel.amplitude * self._mix[index], index > 0, out)
         return out
 
     def on(self, planes: slice) -> RadialField:

@@ -18,6 +18,9 @@ from parmaze.solvers.model import Model
 TIGHT = 1e-6
 # A probe cuts a solve's error by this factor. So does the strongest cure.
 PROBE = 0.1
+# With soft long waves, a residual no longer overstates the error of a slab's slow breathing. This factor on the
+# tolerance keeps the solves' work as low as without them, for half the FFTs.
+_BESIDE_VACUUM = 0.2
 # Far below any level's force error, and it spares four fifths of the Ewald sum's pairs.
 _EWALD_ACCURACY = 1e-7
 # A gradient in single precision leaves noise in the potential. This, times the grid's q², is a generous bound on it.
@@ -30,6 +33,8 @@ def tolerance_of(given: Given, measured: Measurements) -> float:
     if solver.tolerance != "auto":
         return float(solver.tolerance)
     factor = level_named(measured.level).tolerance if solver.norm == "rms-potential" else 0.0
+    if given.model.vacuum and given.model.options.soft_long_waves:
+        factor *= _BESIDE_VACUUM
     return max(float(f"{factor * measured.force * measured.radius / max(given.valences):.1e}"), DEFAULT_TOLERANCE)
 
 

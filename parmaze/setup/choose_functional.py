@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.errors import InputError
-from parmaze.functionals.advice import best_stable, has_dense_solute, is_covalent, trust_warnings
+from parmaze.functionals.advice import best_stable, has_dense_solute, is_covalent, is_metal, trust_warnings
 from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
@@ -120,7 +120,9 @@ def choose_functional(
     functional, electrons = settings.functional, settings.electron_temperatures
     tetrahedral = is_covalent(system.counts) and settings.hottest_ions < _SURELY_SOLID and _is_tetrahedral(atoms)
     if functional.kinetic is None and settings.accuracy.level:
-        chosen = best_stable(system.vacuum, any(electrons), tetrahedral, has_dense_solute(system.counts, valences))
+        # A metal whose electrons warm up as it goes keeps the functional that suits it when cold.
+        hot = any(electrons) and not (settings.two_temperatures and is_metal(system.counts))
+        chosen = best_stable(system.vacuum, hot, tetrahedral, has_dense_solute(system.counts, valences))
         if checkpoint is not None:
             old = stored_settings(checkpoint).functional
             chosen = {"kinetic": old.kinetic, "hc_gradient": old.hc_gradient}

@@ -70,11 +70,18 @@ def choose_sums(settings: Settings, system: System) -> str:
     return "exact" if system.count <= _MOST_EXACT_ATOMS else "mesh"
 
 
-def _softens_long_waves(settings: Settings, system: System) -> bool:
-    """Whether a solve in √n can. The paper's norm would not see the softer term's error, and vacuum does not screen."""
+def _is_short(system: System, electrons: float) -> bool:
+    longest = float(np.linalg.norm(system.cell, axis=1).max())
+    return longest * fermi_wave_number(electrons / system.volume) < _LONGEST_ROOT_CELL
+
+
+def _softens_long_waves(settings: Settings, system: System, electrons: float) -> bool:
+    """Whether a solve in √n does. The paper's norm would not see the softer term's error. With vacuum it costs more,
+    and pays only in a long cell.
+    """
     solver, method = settings.solver, SOLVERS[settings.solver.method]
     plain = solver.norm == "rms-potential" and method.choose_predictor(solver.predictor) != "symmetric"
-    return method.by_newton and plain and not system.vacuum
+    return method.by_newton and plain and not (system.vacuum and _is_short(system, electrons / system.filled))
 
 
 def _choose_variable(settings: Settings, terms: Sequence[Term], system: System, electrons: float) -> str:
@@ -82,10 +89,7 @@ def _choose_variable(settings: Settings, terms: Sequence[Term], system: System, 
     if solver.variable != "auto":
         return solver.variable
     helps = SOLVERS[solver.method].prefers_root and any(term.name == von_weizsacker.NAME for term in terms)
-    small = (
-        np.linalg.norm(system.cell, axis=1).max() * fermi_wave_number(electrons / system.volume) < _LONGEST_ROOT_CELL
-    )
-    quick = small or _softens_long_waves(settings, system)
+    quick = _is_short(system, electrons) or _softens_long_waves(settings, system, electrons)
     return "sqrt-density" if system.vacuum or settings.average_atoms or (helps and quick) else "density"
 
 
@@ -130,9 +134,8 @@ def choose_model(
     grid, solver, temperature = settings.grid, settings.solver, settings.electron_temperatures[0]
     predictor = SOLVERS[solver.method].choose_predictor(solver.predictor)
     history = solver.history or (8 if math.prod(shape) < _LARGE_GRID else 6)
-    variable = _choose_variable(
-        settings, terms_at(temperature), system, given_of(settings, system, potentials).electrons
-    )
+    electrons = given_of(settings, system, potentials).electrons
+    variable = _choose_variable(settings, terms_at(temperature), system, electrons)
     options = Options(
         norm=solver.norm,
         tolerance=DEFAULT_TOLERANCE if solver.tolerance == "auto" else solver.tolerance,
@@ -143,7 +146,7 @@ def choose_model(
         diagonal=solver.diagonal,
         filled=system.filled,
         like_uniform_gas=not system.vacuum,
-        soft_long_waves=_softens_long_waves(settings, system),
+        soft_long_waves=_softens_long_waves(settings, system, electrons),
         nonconvex=any(KINETIC[name].nonconvex for name in settings.kinetic if name in KINETIC),
     )
     model = Model(

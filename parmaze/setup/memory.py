@@ -45,7 +45,7 @@ def fit_to_memory(settings: Settings, model: Model, mesh: tuple[int, int], room:
         shorter = with_history(model, history)
         if bytes_per_rank(shorter, mesh) <= room * (1 if history == shortest else _COMFORTABLE_FRACTION):
             return shorter, None
-    if model.may_take_root and model.options.soft_long_waves and not settings.average_atoms:
+    if model.may_take_root and model.options.soft_long_waves and not (settings.average_atoms or model.vacuum):
         in_density = replace(shorter, variable="density", may_take_root=False)
         if bytes_per_rank(in_density, mesh) <= room:
             return in_density, None

@@ -278,7 +278,9 @@ def plan_from(
         if settings.functional.kinetic or not settings.accuracy.level or survey.stored:
             raise
     collapsed = survey.functional.kinetic[0]
-    functional = replace(survey.functional, kinetic=(after_collapse(collapsed, False),), hc_gradient=None)
+    functional = replace(
+        survey.functional, kinetic=(after_collapse(collapsed, any(settings.electron_temperatures)),), hc_gradient=None
+    )
     functional = replace(
         functional,
         kernel=(settings.functional.kernel or "smooth")

@@ -12,6 +12,8 @@ from parmaze.grid.vectors import largest_square
 from parmaze.numerics.arrays import ReciprocalField
 
 NORMS = ("rms-potential", "max-sigma")
+# The `softness` of a loose solve, and of any with vacuum, where the target's moves need that many waves.
+SOFTEST = 4.0
 
 
 class Aims(NamedTuple):
@@ -74,7 +76,7 @@ class Options:
         """
         nonlinearity = 0.08 if self.like_uniform_gas else 0.8
         aims = Aims(
-            linear=0.5, polish_within=0.0, unevaluated=0.3, relax_below=1.0, nonlinearity=nonlinearity, softness=4.0
+            linear=0.5, polish_within=0.0, unevaluated=0.3, relax_below=1.0, nonlinearity=nonlinearity, softness=SOFTEST
         )
         return replace(self, aims=aims, rough_hessian=True)
 

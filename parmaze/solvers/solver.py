@@ -16,7 +16,7 @@ from parmaze.solvers.first_guess import first_guess
 from parmaze.solvers.iterate import Iterate
 from parmaze.solvers.model import Model
 from parmaze.solvers.newton import NEWTON_LIMIT, minimise
-from parmaze.solvers.options import Options
+from parmaze.solvers.options import SOFTEST, Options
 from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_bytes, stiffness
 from parmaze.solvers.predictors.catalogue import make_predictor
 from parmaze.solvers.predictors.predictor import RespondingPredictor
@@ -82,8 +82,8 @@ class Solver(ABC):
         """Rebuild what depends on `cell`."""
         functional, iterate, n, soft = self.functional, self.iterate, self.density, math.inf
         if self.options.soft_long_waves and functional.variable.root:
-            soft = self.options.aims.softness * iterate.local_stiffness(n)
-            functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf))
+            soft = (SOFTEST if functional.vacuum else self.options.aims.softness) * iterate.local_stiffness(n)
+            functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf), n)
             soft = soft if functional.long_waves.any else math.inf
         iterate.preconditioner = best_preconditioner(
             functional, iterate.hessian, self.cell, n, self.options.extremes, soft
