@@ -27,6 +27,9 @@ _TINY = _LOWEST / _SCALE
 _SUMS = 256
 # Within single precision's range.
 _LARGEST = 1e30
+# Deep in vacuum, √n is the round-off of an FFT in single precision, and so exactly zero at some points. The curvature
+# of a power such as |√n|^(5/3) would be infinite there. So a magnitude is at least this, which is below that round-off.
+_LEAST_SINGLE = 1e-9
 
 
 def tabulate(function: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -67,9 +70,9 @@ def _fetch(table: Array, count: int, offsets: Array, rows: Array, pieces: Array)
 @without_heap
 def _fetch_magnitudes(table: Array, x: Array, start: int, offsets: Array, rows: Array, pieces: Array) -> int:
     """`_fetch` for the batch of |x| from `start`. Returns its length."""
-    count = min(BATCH, x.size - start)
+    count, least = min(BATCH, x.size - start), offsets.dtype.type(_LEAST_SINGLE if x.itemsize == 4 else 0.0)
     for i in range(count):
-        offsets[i] = abs(x[np.uint64(start + i)])
+        offsets[i] = max(abs(x[np.uint64(start + i)]), least)
     _fetch(table, count, offsets, rows, pieces)
     return count
 
