@@ -10,6 +10,7 @@ the shock crosses the cell, so its error in the shocked matter starts as that of
 """
 
 import tempfile
+import warnings
 
 import numpy as np
 from ase import Atoms, units
@@ -28,7 +29,12 @@ def frames_of(compression: float, temperature: float) -> list[Atoms]:
     with tempfile.TemporaryDirectory() as folder:
         parmaze.run(
             {
-                "system": {"crystal": "fcc", "element": "Al", "repeat": 3, "density": f"{compression * FIRST_DENSITY} g/cm3"},
+                "system": {
+                    "crystal": "fcc",
+                    "element": "Al",
+                    "repeat": 3,
+                    "density": f"{compression * FIRST_DENSITY} g/cm3",
+                },
                 "pseudopotentials": ALUMINIUM,
                 "accuracy": {"level": "fast"},
                 "dynamics": {"ensemble": "csvr", "temperature": temperature, "steps": 40 * _FRAMES},
@@ -49,6 +55,7 @@ def results(frames: list[Atoms], kinetic: str, electrons: float | None) -> tuple
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "on this grid forces")  # By 0.008 eV/Å, and alike for every functional.
     sets = [frames_of(*state) for state in STATES]
     at_rest = 3 * len(sets[0][0]) / sets[0][0].get_volume()
     cases = {
@@ -71,7 +78,7 @@ def main() -> None:
             except parmaze.RunError:
                 rows[-1].append("no minimum")
     for row in (["compression", *(f"{state[0]:g}" for state in STATES)], ["---"] * (1 + len(STATES)), *rows):
-        print(f"| {' | '.join(row).replace(' -', ' −')} |")
+        print(f"| {' | '.join(row).replace(' -', ' −').replace('−--', '---')} |")
 
 
 if __name__ == "__main__":

@@ -10,14 +10,18 @@ from ase.data import atomic_masses, atomic_numbers
 from parmaze.analysis import thermodynamics
 from parmaze.analysis.bond_order import add_bond_order, add_melting_point
 from parmaze.analysis.cell import add_cell
+from parmaze.analysis.deformation import add_deformation
 from parmaze.analysis.dynamic_structure import add_dynamic_structure
 from parmaze.analysis.fluctuations import add_responses
 from parmaze.analysis.mobility import Mobility
 from parmaze.analysis.plots import TITLES, plot
+from parmaze.analysis.profiles import Profiles, mean_profile, plot_diagrams, read_profiles
 from parmaze.analysis.report import as_html
 from parmaze.analysis.results import Results, blank_numbers
 from parmaze.analysis.scales import flight_time, spacing_of
 from parmaze.analysis.segments import Segment, read_segments
+from parmaze.analysis.shock import add_shock_of_cell, add_shock_of_profiles
+from parmaze.analysis.slab import add_surface_tension, drop_bulk_numbers
 from parmaze.analysis.species import Species
 from parmaze.analysis.statistics import LEAST_ROWS, unsettled
 from parmaze.analysis.structure import add_pair_distribution, add_structure_factor
@@ -47,13 +51,8 @@ def _settled(segment: Segment, skip: float | None) -> Segment:
     it the time is found.
     """
     if skip is not None:
-        start = (
-            segment.times[0] - (segment.times[1] - segment.times[0])
-            if segment.number > 1 and len(segment.times) > 1
-            else 0.0
-        )
-        return segment.rows(segment.times >= (start + skip) * (1 - 1e-12))
-    if segment.ramps or len(segment.times) < LEAST_ROWS:
+        return segment.rows(segment.times >= (segment.start + skip) * (1 - 1e-12))
+    if segment.ramps or segment.is_driven or len(segment.times) < LEAST_ROWS:
         return segment
     watched = [segment.table[name] for name in ("potential_eV", "temperature_K", "volume_A3") if name in segment.table]
     return segment.rows(slice(max(map(unsettled, watched)), None))
@@ -84,6 +83,8 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
         "shape": summary.get("shape"),
         "ensemble": segment.ensemble,
         "timestep": _mean_timestep(segment),
+        "electron_coupling": segment.dynamics.get("electron_coupling"),
+        "two_temperatures": "absorbed_eV" in segment.table,
         "substeps": segment.dynamics.get("substeps", 1),
         "targets": {key: segment.dynamics.get(key) for key in ("temperature", "pressure") if segment.controls(key)},
         "average_atom": summary.get("average_atom"),
@@ -95,10 +96,14 @@ def _what_ran(segment: Segment) -> dict[str, Any]:
 def _add_from_frames(results: Results, segment: Segment, frames: Frames, species: Species, choices: Choices) -> None:
     add_pair_distribution(results, frames, species)
     add_structure_factor(results, frames, species)
-    repeat = segment.summary.get("input", {}).get("system", {}).get("repeat", (1, 1, 1))
+    system = segment.summary.get("input", {}).get("system", {})
+    repeat = (1, 1, 1) if "vacuum" in system else system.get("repeat", (1, 1, 1))
     add_cell(results, frames, repeat, segment.controls("pressure"))
     mobility = Mobility(frames, results.numbers["rdf"]["first_peak_A"] or spacing_of(frames))
     add_bond_order(results, frames, mobility, choices.axis)
+    if segment.is_driven:
+        results.notes.append("No diffusion or other time correlations: they need matter at rest.")
+        return
     window = min(_WINDOW, _FLIGHTS * flight_time(frames, results.numbers["temperature_K"]))
     even, lags = even_frames(results, frames, species, choices.window, window)
     if not (even and add_transport(results, frames, species, mobility, even, lags, choices.window is None)):
@@ -117,8 +122,18 @@ def _species(segment: Segment, frames: Frames | None) -> Species:
     return Species(numbers, atomic_masses[numbers])
 
 
-def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
-    """The results of one stage, or None if it ends before the time to skip."""
+def _add_driving(results: Results, whole: Segment, settled: Segment, profiles: Profiles | None) -> None:
+    add_deformation(results, whole)
+    if whole.controls("shock_speed"):
+        add_shock_of_cell(results, whole, settled)
+    elif whole.is_struck or whole.flows:
+        add_shock_of_profiles(results, profiles and profiles.during(whole.start, whole.times[-1]), whole.is_struck)
+    if profiles and (own := profiles.during(settled.times[0], settled.times[-1])) and not whole.is_driven:
+        results.tables["slices"] = mean_profile(own)
+
+
+def analyze_segment(whole: Segment, choices: Choices, profiles: Profiles | None) -> Results | None:
+    """The results of one stage, or None if it ends before the time to skip. `profiles` are the whole run's."""
     segment, path = _settled(whole, choices.skip), whole.directory / TRAJECTORY
     if not len(segment.times):
         return None
@@ -143,7 +158,9 @@ def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
     mass = segment.summary.get("mass_u") if frames is None else float(frames.masses.sum())
     volume = abs(float(np.linalg.det(frames.cells[-1]))) if frames else segment.summary.get("volume_A3")
     thermodynamics.add_means(results, segment, atoms, mass, volume)
-    thermodynamics.add_history(results, segment, atoms)
+    # How the two temperatures or a shock's cell get to their last state is itself a result.
+    shows_all = choices.skip is None and ("absorbed_eV" in whole.table or whole.controls("shock_speed"))
+    thermodynamics.add_history(results, whole if shows_all else segment, atoms)
     if frames:
         _add_from_frames(results, segment, frames, species, choices)
     else:
@@ -153,6 +170,8 @@ def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
     add_responses(results, segment)
     add_viscosity(results, segment)
     add_melting_point(results, segment)
+    add_surface_tension(results, segment)
+    _add_driving(results, whole, segment, profiles)
     if frames:
         correct_diffusion(results, segment, frames.cells.mean(axis=0))
     return results
@@ -161,7 +180,12 @@ def analyze_segment(whole: Segment, choices: Choices) -> Results | None:
 def analyze_run(directory: Path, choices: Choices = Choices(), stage: str | None = None) -> list[Results]:  # noqa: B008
     """The results of each stage of a run, or of the one that is named."""
     segments = read_segments(directory, stage)
-    found = [results for segment in segments if (results := analyze_segment(segment, choices))]
+    profiles = read_profiles(segments[0])
+    found = [results for segment in segments if (results := analyze_segment(segment, choices, profiles))]
+    for results in found:
+        results.profiles = profiles and profiles.during(segments[0].start, segments[-1].times[-1])
+        if segments[0].summary.get("vacuum"):
+            drop_bulk_numbers(results)
     if not found:
         what = "every stage of the run" if len(segments) > 1 else f"stage '{stage}' of the run" if stage else "the run"
         raise InputError(f"{what} in {directory} ends before --skip, at {segments[-1].times[-1]:g} fs")
@@ -216,7 +240,12 @@ def analyze(
         for stages in runs
         for one in stages
     }
-    figures = {name: path for name in TITLES if plot(name, curves, path := output / f"{name}.png")}
+    figures = {name: output / f"{name}.png" for name in TITLES}
+    figures = {
+        name: path
+        for name, path in figures.items()
+        if (plot_diagrams(runs[0][0].profiles, path) if name == "diagrams" else plot(name, curves, path))
+    }
     stages = [[results.numbers | {"notes": results.notes} for results in run] for run in runs]
     numbers = [run[-1] | {"stages": run} for run in stages]
     with replacing(output / "report.html") as draft:

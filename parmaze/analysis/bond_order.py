@@ -98,6 +98,8 @@ def add_melting_point(results: Results, segment: Segment) -> None:
     """
     phase = results.numbers.get("phase")
     isolated = segment.ensemble and not segment.controls("temperature") and not segment.dynamics.get("fixed")
+    if not segment.is_steady and not segment.ramps:
+        return results.refuse(_KEY)
     if phase in _ADVICE_FOR_ONE_PHASE and isolated and segment.earlier and segment.earlier[-1].get("fixed"):
         return results.refuse(_KEY, f"No melting point: {_ADVICE_FOR_ONE_PHASE[phase]}.")
     if phase not in ("solid and liquid", "mixed"):

@@ -21,6 +21,7 @@ from parmaze.io.folder import FINAL, THERMO, TRAJECTORY, check_writable, is_resu
 from parmaze.io.frames import Frames
 from parmaze.io.structures.read import load_atoms
 from parmaze.io.table import read_table
+from parmaze.ions.bond_order import bond_order
 from parmaze.numerics.arrays import Array
 from parmaze.units import KELVIN
 
@@ -73,6 +74,15 @@ def _vasp_order(directory: Path, numbers: Array) -> list[int]:
     return sorted(set(numbers.tolist()), key=chemical_symbols.__getitem__)
 
 
+def _group_columns(groups: dict[str, Array]) -> dict[str, Array]:
+    """The number of each atom's first group, or zero. If groups overlap, each gets a column too."""
+    if not groups:
+        return {}
+    marks = np.array([*groups.values()])
+    columns = {"group": (marks.argmax(axis=0) + 1) * marks.any(axis=0)}
+    return columns | {f"group_{name}": 1 * own for name, own in groups.items() if marks.sum(axis=0).max() > 1}
+
+
 def _check_paths(directory: Path, file: Path, overwrite: bool) -> None:
     if not (directory / TRAJECTORY).is_file():
         raise InputError(f"{directory} has no {TRAJECTORY}: it is not a run's folder, or output.trajectory_every was 0")
@@ -100,12 +110,17 @@ def export(
     if writer in (write_poscar, write_xdatcar) and not np.allclose(frames.masses, atomic_masses[frames.numbers], 3e-3):
         warn(f"{file} cannot hold the run's unusual masses; VASP takes them as POMASS, and .xyz keeps them")
 
+    groups = _group_columns(frames.groups())
+
     def chosen() -> Iterator[Atoms]:
         for atoms in map(frames.as_atoms, indices):
             if row := rows.get(atoms.info["step"]):
                 atoms.info |= hot_info(row)
                 for name in ("energy", "free_energy"):  # A trajectory of format 1 has no energies.
                     atoms.calc.results.setdefault(name, row["potential_eV"])
+            if writer not in (write_poscar, write_xdatcar):
+                order = bond_order(atoms.positions, atoms.cell.array)
+                atoms.arrays |= {"bond_order": order.q6, "crystalline": 1 * order.crystalline} | groups
             if free is not None:
                 atoms.arrays["free"] = free
             yield atoms

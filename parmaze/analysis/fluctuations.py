@@ -38,6 +38,8 @@ def _add_heat_capacity(results: Results, segment: Segment) -> str | None:
     heat = units.kB * table["temperature_K"]
     if np.any(table.get("internal_eV", table["potential_eV"]) != table["potential_eV"]):
         return "that of hot electrons is not in the fluctuations. Compare two runs"
+    if "flow_eV" in table and (segment.dynamics.get("thermostat_group") or not segment.controls("temperature")):
+        return "with groups or a flow, it needs a thermostat on all atoms"
     if reason := _too_short(segment, "thermostat_time") or _too_short(segment, "barostat_time"):
         return reason
     if segment.controls("temperature"):
@@ -87,7 +89,7 @@ def add_responses(results: Results, segment: Segment) -> None:
     results.refuse(_COMPRESSIBILITY)
     results.numbers["heat_capacity_at_constant"] = None
     steady = (
-        segment.ensemble and "kinetic_eV" in segment.table and not segment.ramps and len(segment.times) >= LEAST_ROWS
+        segment.ensemble and "kinetic_eV" in segment.table and segment.is_steady and len(segment.times) >= LEAST_ROWS
     )
     if not (steady and segment.table["temperature_K"].mean() > 0):
         results.notes.append("No heat capacity or compressibility: they need one steady state.")

@@ -41,9 +41,23 @@ _LABELS = {
     "place_A": "height across the cell (Å)",
     "atoms_per_A3": "density (atoms/Å³)",
     "crystalline_fraction": "crystalline fraction",
+    "energy_eV_per_atom": "energy (eV/atom)",
+    "enthalpy_eV_per_atom": "enthalpy (eV/atom)",
+    "strain": "strain",
+    "stress_GPa": "stress (GPa)",
+    "front_A": "place of the front (Å)",
+    "density_g_cm3": "density (g/cm³)",
+    "flow_km_per_s": "flow along the axis (km/s)",
+    "normal_pressure_GPa": "normal pressure (GPa)",
 }
 TITLES = {
     "energy": "Energy and temperature",
+    "temperatures": "Temperatures",
+    "caloric": "Energy against temperature",
+    "stress_strain": "Stress against strain",
+    "diagrams": "Position and time",
+    "front": "The shock's front",
+    "slices": "Mean profiles",
     "cell": "Cell",
     "rdf": "Pair distribution",
     "structure_factor": "Static structure factor",
@@ -59,6 +73,8 @@ TITLES = {
 _MOST_POINTS = 5000
 # These have a column for each k, and so no room for a second run.
 _BY_WAVE = {"scattering": "F", "dynamic_structure_factor": "S_ps"}
+# These have only the parts of their one quantity.
+_OF_PARTS = {"temperatures": "temperature_K", "stress_strain": "stress_GPa"}
 
 
 def new_figure(panels: int, columns: int = 3) -> tuple[Figure, list[Any]]:
@@ -84,15 +100,17 @@ def plot(name: str, runs: Mapping[str, Results], path: Path) -> bool:
     abscissa, *quantities = dict.fromkeys(column for table in tables.values() for column in table if column in _LABELS)
     if name in _BY_WAVE:
         tables, quantities = dict([tables.popitem()]), [_BY_WAVE[name]]
+    quantities = [_OF_PARTS[name]] if name in _OF_PARTS else quantities
     figure, axes = new_figure(len(quantities))
     for panel, quantity in zip(axes, quantities, strict=True):
-        lines, labels = [], []
+        lines, labels = list[Any](), []
         for label, table in tables.items():
             x = table[abscissa]
             stride = -(-len(x) // _MOST_POINTS)
             for column in (c for c in table if c == quantity or c.startswith(f"{quantity}_")):
                 part = column.removeprefix(quantity).strip("_")
                 style, scale = ("-", table[column].max() or 1) if name in _BY_WAVE else ("--" if part else "-", 1)
+                style = "-" if name in _OF_PARTS and len(lines) % (len(table) - 1) == 0 else style
                 lines += panel.plot(x[::stride], table[column][::stride] / scale, style, linewidth=1.1)
                 labels.append(f"{label} {part.replace('_per_A', ' /Å')}".strip() or "all")
         panel.set(xlabel=_LABELS[abscissa], ylabel=_LABELS[quantity])

@@ -11,6 +11,7 @@ from parmaze.values.text import shortened
 
 _OF_THE_STATE = (
     ("melting_point_K", "melting point", ".1f", "K"),
+    ("surface_tension_mN_per_m", "surface tension", ".4g", "mN/m"),
     ("temperature_K", "temperature", ".6g", "K"),
     ("pressure_GPa", "pressure", ".5g", "GPa"),
     ("volume_A3", "volume", ".6g", "Å³"),
@@ -19,6 +20,13 @@ _OF_THE_STATE = (
     ("enthalpy_eV_per_atom", "enthalpy", ".4f", "eV/atom"),
     ("heat_capacity_kB_per_atom", "heat capacity", ".3g", "k_B/atom, at constant {heat_capacity_at_constant}"),
     ("compressibility_per_GPa", "compressibility", ".3g", "/GPa"),
+)
+_OF_THE_SHOCK = (
+    ("speed_km_per_s", "shock speed", ".3f", "km/s"),
+    ("particle_km_per_s", "particle speed", ".3f", "km/s"),
+    ("pressure_GPa", "shocked pressure", ".4g", "GPa, along the shock"),
+    ("density_g_per_cm3", "shocked density", ".4g", "g/cm³, a compression of {compression:.4g}"),
+    ("temperature_K", "shocked temperature", ".0f", "K"),
 )
 _OF_THE_FLOW = (
     ("mutual_diffusion_cm2_per_s", "mutual diffusion", ".2e", "cm²/s"),
@@ -67,6 +75,23 @@ def _cells(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield name.replace("_", " "), f"{lengths} Å; {angles}°; c/a {_with_error(cell, 'c_over_a', '.5g')}"
 
 
+def _shock(shock: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    yield from _means(shock, _OF_THE_SHOCK)
+    known = [name for name in ("mass", "momentum", "energy") if shock[f"{name}_jump"] is not None]
+    if known:
+        yield "jump conditions", ", ".join(f"{name} {_with_error(shock, f'{name}_jump', '.3f')}" for name in known)
+
+
+def _deformation(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    name, moduli = found["component"], found["modulus_GPa"]
+    yield "strain", f"{found['strain']:.4g} in {name}"
+    if moduli[name] is not None:
+        shown = [name, *(own for own in ("xx", "yy", "zz") if own != name and name[0] == name[1])]
+        yield "modulus", ", ".join(f"{own} {_with_error(moduli, own, '.4g')}" for own in shown) + " GPa"
+    yield "peak stress", f"{found['peak_stress_GPa']:.4g} GPa, at a strain of {found['peak_strain']:.3g}"
+    yield "late stress", f"{_with_error(found, 'late_stress_GPa', '.4g')} GPa, over the second half"
+
+
 def rows(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """A name and a value for each thing that a stage could give."""
     if numbers["ensemble"]:
@@ -75,18 +100,28 @@ def rows(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             "ensemble",
             ", ".join([numbers["ensemble"], *targets, f"steps of {float(numbers['timestep'].split()[0]):.5g} fs"]),
         )
-    if electrons := numbers["electron_temperature"]:
+    if numbers["two_temperatures"]:
+        yield (
+            "electrons",
+            f"with a temperature that moves, and the coupling {shortened(numbers['electron_coupling'] or '0')}",
+        )
+    elif electrons := numbers["electron_temperature"]:
         yield "electrons", "at the thermostat's target" if electrons == "ions" else f"at {_ends(electrons)}"
     yield "analysed", f"{numbers['atoms']} atoms, {numbers['duration_ps']:g} ps, {numbers['frames']} frames"
     if numbers["crystalline_fraction"] is not None:
         yield "phase", f"{numbers['phase'] or 'cannot tell'}, {numbers['crystalline_fraction']:.0%} crystalline"
+    yield from _shock(numbers["shock"])
+    yield from _deformation(numbers["deformation"]) if numbers["deformation"] else ()
     yield from _means(numbers, _OF_THE_STATE)
+    for name, group in numbers["groups"].items():
+        yield f"group {name} ", f"{_with_error(group, 'temperature_K', '.6g')} K"
     yield from _cells(numbers)
     if numbers["drift_eV_per_atom_ps"] is not None:
         yield "drift", f"{numbers['drift_eV_per_atom_ps']:.2g} eV/atom/ps"
     for pair, shell in {"": numbers["rdf"], **numbers["rdf"]["partials"]}.items():
         if shell["first_peak_A"] is not None:
-            text = f"peak of {shell['first_peak_height']:.2f} at {shell['first_peak_A']:.2f} Å"
+            height = f" of {shell['first_peak_height']:.2f}" if shell["first_peak_height"] else ""
+            text = f"peak{height} at {shell['first_peak_A']:.2f} Å"
             if shell["coordination"] is not None:
                 text += f"; {shell['coordination']:.2f} neighbours within {shell['first_minimum_A']:.2f} Å"
             yield f"g(r) {pair}", text

@@ -10,6 +10,10 @@ SHELL_KEYS = ("first_peak_A", "first_peak_height", "first_minimum_A", "coordinat
 PEAK_KEYS = ("peak_per_A", "peak_height")
 CELL_KEYS = ("a_A", "b_A", "c_A", "alpha_deg", "beta_deg", "gamma_deg", "c_over_a")
 DIFFUSION_KEYS = ("green_kubo", "einstein", "infinite")
+SHOCK_KEYS = (
+    *("speed_km_per_s", "particle_km_per_s", "pressure_GPa", "first_pressure_GPa", "density_g_per_cm3", "compression"),
+    *("temperature_K", "energy_eV_per_atom", "mass_jump", "momentum_jump", "energy_jump"),
+)
 
 
 def with_errors(*keys: str) -> dict[str, Any]:
@@ -29,6 +33,8 @@ def blank_numbers(species: Species) -> dict[str, Any]:
         "vacf": dict.fromkeys(("minimum", "minimum_fs")),
         "diffusion_cm2_per_s": with_errors(*DIFFUSION_KEYS)
         | {"blocks": None, "window_fs": None, "by_element": by_element},
+        "shock": with_errors(*SHOCK_KEYS),
+        "deformation": None,
         "cell": with_errors(*CELL_KEYS),
         "unit_cell": with_errors(*CELL_KEYS),
         **with_errors("sound_speed_m_per_s", "mutual_diffusion_cm2_per_s", "darken_diffusion_cm2_per_s"),
@@ -44,6 +50,8 @@ class Results:
     """None stands for a quantity that this run cannot give, and a note says why."""
     tables: dict[str, dict[str, Array]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    profiles: Any = None
+    """The `Profiles` of all the stages that are analysed, for their position-time diagrams."""
 
     def give(self, key: str, value: float | None, error: float | None) -> None:
         self.numbers |= {key: value, f"{key}_error": error}

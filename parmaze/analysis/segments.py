@@ -18,6 +18,8 @@ from parmaze.values import quantities
 from parmaze.values.suggestions import nearest
 
 _REQUIRED = ("time_fs", "temperature_K", "potential_eV", "conserved_eV")
+# Matter flows if that has more than this part of its kinetic energy.
+_FLOWING = 0.1
 _UNITS = {
     "temperature": (quantities.TEMPERATURE, KELVIN),
     "pressure": (quantities.PRESSURE, GPA),
@@ -39,6 +41,8 @@ class Segment:
     number: int = 1
     earlier: tuple[dict[str, Any], ...] = ()
     """The keys of the stages before it."""
+    start: float = 0.0
+    """When its stage began, in fs."""
 
     @cached_property
     def table(self) -> dict[str, Array]:
@@ -73,6 +77,30 @@ class Segment:
     def ramps(self) -> bool:
         of_ions = any(ends is not None and len(ends) > 1 for ends in map(self.target, ("temperature", "pressure")))
         return of_ions or isinstance(self.dynamics.get("electron_temperature"), list)
+
+    @property
+    def is_struck(self) -> bool:
+        """Whether it begins with a kick, has a piston, or begins a run whose structure had a flow."""
+        entries = self.dynamics.get("forces", ())
+        piston = any(entry["kind"] == "wall" and quantities.VELOCITY.parse(entry["velocity"]) for entry in entries)
+        return piston or bool(self.dynamics.get("kick")) or (self.number == 1 and bool(self.summary.get("first_flow")))
+
+    @property
+    def flows(self) -> bool:
+        table = self.table
+        return "flow_eV" in table and table["flow_eV"].mean() > _FLOWING * table["kinetic_eV"].mean()
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether it is far from equilibrium by design."""
+        pushed = any(entry["kind"] == "constant" for entry in self.dynamics.get("forces", ()))
+        given = any(map(self.dynamics.get, ("strain_rate", "absorbed_energy")))
+        return given or pushed or self.is_struck or self.flows
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it samples one state of a known ensemble, so that its fluctuations mean something."""
+        return not (self.ramps or self.is_driven or self.controls("shock_speed"))
 
     def inherited_target(self, key: str) -> float | None:
         """Where the last stage before it that controlled this key left its target."""
@@ -115,7 +143,11 @@ def read_segments(directory: Path, stage: str | None = None) -> list[Segment]:
         Segment(directory, summary, table, keys, keys.get("name", str(number)), number, tuple(stages[: number - 1]))
         for number, keys in enumerate(stages, 1)
     ]
-    segments = [segment.rows(table["stage"] == segment.number) for segment in segments]
+    starts = [float(table["time_fs"][table["stage"] < segment.number].max(initial=0)) for segment in segments]
+    segments = [
+        replace(segment, start=start).rows(table["stage"] == segment.number)
+        for segment, start in zip(segments, starts, strict=True)
+    ]
     if stage is None:
         return [segment for segment in segments if len(segment.times)]
     names = [str(segment.name) for segment in segments]

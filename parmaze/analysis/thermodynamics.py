@@ -14,6 +14,9 @@ _G_PER_CM3 = 1e27 / units.kg  # One u/Å³.
 _MISS, _PRESSURE_MISS = 0.1, 0.1
 # The fraction of the 3N degrees of freedom that may be missing without a note.
 _FEW_DEGREES = 0.02
+# A ramp's energy and temperature are averaged over this many stretches of time.
+_STRETCHES = 60
+VACUUM_NOTE = "The cell has vacuum, which counts in the density, the pressure, g(r) and S(k)."
 
 
 def drift(table: dict[str, Array], atoms: int) -> float:
@@ -62,6 +65,8 @@ def add_means(results: Results, segment: Segment, atoms: int, mass: float | None
     results.numbers["drift_eV_per_atom_ps"] = drift(table, atoms) if enough else None
     if not enough:
         results.notes.append(f"The run is too short for error bars or a drift: they need {LEAST_ROWS} steps.")
+    elif segment.is_driven:
+        results.notes.append("The matter is driven, so these are means over its changes, and not those of one state.")
     elif segment.ramps:
         results.notes.append("A target follows a ramp, so these are means along it, and not those of one state.")
     elif scarce:
@@ -70,10 +75,11 @@ def add_means(results: Results, segment: Segment, atoms: int, mass: float | None
             "short, so those error bars may be too small."
         )
     _note_thermostat(results, segment)
-    _note_inherited_targets(results, segment)
-    _note_missing_degrees(results, segment, atoms)
+    if segment.is_steady and "absorbed_eV" not in table:
+        _note_inherited_targets(results, segment)
+        _note_missing_degrees(results, segment, atoms)
     if segment.summary.get("vacuum"):
-        results.notes.append("The cell has vacuum, which counts in the density, the pressure, g(r) and S(k).")
+        results.notes.append(VACUUM_NOTE)
 
 
 def _note_inherited_targets(results: Results, segment: Segment) -> None:
@@ -111,13 +117,42 @@ def _note_thermostat(results: Results, segment: Segment) -> None:
         segment.target("temperature"),
         *map(results.numbers.get, ("temperature_K", "temperature_K_error")),
     )
-    if target is None or segment.ramps or reached is None or error is None:
+    if target is None or segment.ramps or segment.dynamics.get("thermostat_group") or reached is None or error is None:
         return
     if abs(reached - target[0]) > min(max(_MISS * target[0], 3 * error), 0.4 * target[0]):
         results.notes.append(
             f"The thermostat missed its target: {reached:.4g} K for {target[0]:.4g} K. Run longer, or couple it "
             "more strongly."
         )
+
+
+def _add_temperatures(results: Results, segment: Segment) -> None:
+    """The table and the means of the electrons' temperature, if it changes, and of each group's."""
+    table = segment.table
+    groups = {
+        name: table[key] for name in segment.summary.get("groups", ()) if (key := f"temperature_{name}_K") in table
+    }
+    results.numbers["groups"] = {}
+    for name, series in groups.items():
+        error = correlated_mean(series).error if len(series) >= LEAST_ROWS else None
+        results.numbers["groups"][name] = {"temperature_K": float(series.mean()), "temperature_K_error": error}
+    others = {f"temperature_K_group_{name}": series for name, series in groups.items()}
+    if "absorbed_eV" in table or np.ptp(table.get("electron_temperature_K", 0.0)):
+        others["temperature_K_electrons"] = table["electron_temperature_K"]
+    if others:
+        results.tables["temperatures"] = {"time_ps": segment.times / 1e3, "temperature_K_ions": table["temperature_K"]}
+        results.tables["temperatures"] |= others
+
+
+def _add_caloric_curve(results: Results, segment: Segment, atoms: int) -> None:
+    """A ramp's energy against its temperature, in which a change of phase is a step."""
+    if not (segment.ramps or segment.dynamics.get("strain_rate")) or "kinetic_eV" not in segment.table:
+        return
+    series, count = _series(segment, atoms, None, None), min(_STRETCHES, len(segment.times))
+    names = ["temperature_K", "energy_eV_per_atom", *["enthalpy_eV_per_atom"] * segment.controls("pressure")]
+    results.tables["caloric"] = {
+        name: np.array([part.mean() for part in np.array_split(series[name], count)]) for name in names
+    }
 
 
 def add_history(results: Results, segment: Segment, atoms: int) -> None:
@@ -128,3 +163,5 @@ def add_history(results: Results, segment: Segment, atoms: int) -> None:
         "conserved_change_eV_per_atom": (table["conserved_eV"] - table["conserved_eV"][0]) / atoms,
         **{name: table[name] for name in _PLOTTED if name in table},
     }
+    _add_temperatures(results, segment)
+    _add_caloric_curve(results, segment, atoms)

@@ -54,7 +54,7 @@ def _obstacle(results: Results, segment: Segment) -> str | None:
     if segment.summary.get("vacuum") or (results.numbers["frames"] and results.numbers["phase"] != "liquid"):
         return "the cell is not known to be filled with liquid"
     if (
-        segment.ramps
+        not segment.is_steady
         or segment.dynamics.get("fixed")
         or any(map(segment.summary.get, ("fixed_atoms", "partly_fixed_atoms")))
     ):

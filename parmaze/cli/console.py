@@ -20,12 +20,14 @@ from parmaze.job.observer import Observer
 from parmaze.job.summary import describe, describe_measurements
 from parmaze.levels.measurements import Measurements
 from parmaze.parallel.memory import gibibytes
+from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.plan import Plan
 from parmaze.units import ANGSTROM, FS
 from parmaze.values.quantities import TEMPERATURE
 from parmaze.values.text import shortened
 from parmaze.version import VERSION
 
+_TWO_DENSITIES = 'made for one density, which moves a shocked pressure by a few percent; see "Shocks" in the manual'
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
 _LOG_LINES, _LOG_SECONDS = 10, 60.0
 
@@ -170,6 +172,7 @@ def header(plan: Plan, command: str) -> str:
     electrons = shown["functional"].get("temperature")
     if command in ("energy", "relax") and settings.hot_electrons:
         electrons = TEMPERATURE.show(plan.model.temperature)
+    has_shock = command in ("run", "check") and plan.model.vacuum and any(own.temperature for own in plan.given.drives)
     first = f"first {_electrons(electrons or '0 K')}, and then their temperature moves"
     lines = [
         ("system", f"{facts['formula']} in {lengths} Å{', with vacuum' if plan.model.vacuum else ''}"),
@@ -179,6 +182,7 @@ def header(plan: Plan, command: str) -> str:
         ("cite", "; ".join(dict.fromkeys(p["cite"] for p in facts["potentials"].values() if "cite" in p))),
         *_average_atoms(facts["average_atom"]),
         ("functional", _functional(settings)),
+        ("kernel", _TWO_DENSITIES if has_shock and has_kernel(settings) else ""),
         (
             "electrons",
             first if settings.two_temperatures and command in ("run", "check") else electrons and _electrons(electrons),

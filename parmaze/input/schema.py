@@ -471,7 +471,7 @@ class Output:
     profile: Pairs | None = key(
         Table(_PROFILE, "a profile"),
         None,
-        "Write `profile.csv`: the matter in slices of the cell. " + " ".join(own.meaning for own in _PROFILE),
+        "Write `profiles.csv`: the matter in slices of the cell. " + " ".join(own.meaning for own in _PROFILE),
     )
 
 

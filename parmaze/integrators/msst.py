@@ -23,7 +23,7 @@ from parmaze.errors import RunError
 from parmaze.integrators.integrator import Integrator
 from parmaze.integrators.state import State
 from parmaze.numerics.arrays import Array
-from parmaze.units import GPA, KM_PER_S
+from parmaze.units import EV, GPA, KM_PER_S
 from parmaze.values.quantities import SPEED
 from parmaze.values.types import Parameter
 
@@ -42,7 +42,7 @@ class MultiScaleShock(Integrator):
 
     keys = ("shock_speed", "barostat_time", "cell")
     parameters = (SHOCK_SPEED,)
-    columns = ("compression", "rayleigh_GPa")
+    columns = ("compression", "rayleigh_GPa", "shock_energy_eV")
     needs = ("shock_speed",)
     times = ("barostat_time",)
     needs_stress = stops_drift = True
@@ -75,6 +75,7 @@ class MultiScaleShock(Integrator):
         time = self.conditions.barostat_time / (2 * math.pi)
         return {
             "first": np.array([state.volume, self._pressure(state), time]),
+            "first_energy": np.array([state.potential + state.heat + state.kinetic]),
             "rate": np.array([-_FIRST_RATE / time]),
             "borrowed": np.array([self._stiffness * _FIRST_RATE**2 / 2]),
         }
@@ -114,6 +115,7 @@ class MultiScaleShock(Integrator):
 
     def readings(self, state: State) -> dict[str, float]:
         own = {"compression": 1 / self._length(state), "rayleigh_GPa": self._rayleigh(state) / GPA}
+        own["shock_energy_eV"] = (state.potential + state.heat + state.kinetic - state.bath["first_energy"].item()) / EV
         return super().readings(state) | own
 
     def warning_at_end(self, state: State) -> str | None:

@@ -38,6 +38,11 @@ class Selection(NamedTuple):
     """The atomic numbers, in the order in which VASP's formats list them."""
 
 
+def _labels(atoms: Atoms) -> dict[str, Array]:
+    """The columns that tell atoms apart in a viewer: their order and their groups."""
+    return {name: own for name, own in atoms.arrays.items() if name.startswith(("bond_order", "crystalline", "group"))}
+
+
 def write_xyz(path: Path, selection: Selection) -> None:
     """`stress` is ASE's, in eV/Å³ and positive in tension. `virial` is minus the volume times that."""
     with path.open("w", encoding="ascii") as file:
@@ -46,6 +51,8 @@ def write_xyz(path: Path, selection: Selection) -> None:
             columns = {"pos:R": atoms.positions, "momenta:R": atoms.get_momenta(), "forces:R": results["forces"]}
             if atoms.has("masses"):
                 columns["masses:R"] = atoms.get_masses()[:, None]
+            for name, values in _labels(atoms).items():
+                columns[f"{name}:{'I' if values.dtype.kind == 'i' else 'R'}"] = values[:, None]
             keys = {name: results[name] for name in ("energy", "free_energy") if name in results}
             if "stress" in results:
                 stress = atoms.get_stress(voigt=False)
@@ -77,11 +84,16 @@ def write_lammps_dump(path: Path, selection: Selection) -> None:
     with path.open("w", encoding="ascii") as file:
         for atoms in selection.frames:
             edges, *vectors = _turned(atoms)
-            masses = [atoms.get_masses()[:, None]] if atoms.has("masses") else []
+            more = ({"mass": atoms.get_masses()} if atoms.has("masses") else {}) | _labels(atoms)
             file.write(f"ITEM: TIMESTEP\n{atoms.info['step']}\nITEM: NUMBER OF ATOMS\n{len(atoms)}\n")
             file.write(_lammps_box(edges, tilted))
-            file.write(f"ITEM: ATOMS id type element xu yu zu vx vy vz fx fy fz{' mass' if masses else ''}\n")
-            types, values = np.unique(atoms.numbers, return_inverse=True)[1] + 1, np.hstack(vectors + masses)
+            file.write(
+                f"ITEM: ATOMS id type element xu yu zu vx vy vz fx fy fz{''.join(f' {name}' for name in more)}\n"
+            )
+            types, values = (
+                np.unique(atoms.numbers, return_inverse=True)[1] + 1,
+                np.column_stack([*vectors, *more.values()]),
+            )
             for start in range(0, len(atoms), _ROWS_AT_ONCE):
                 rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(atoms)))
                 names = np.array(chemical_symbols, object)[atoms.numbers[rows]]
@@ -113,6 +125,8 @@ def _netcdf_record(atoms: Atoms, hot: bool) -> dict[str, tuple[str, tuple[str, .
         "mass": ("d", ("atom",), "gram/mole", atoms.get_masses()),
         "free_energy": ("d", (), "eV", np.array(atoms.calc.results.get("free_energy", np.nan))),
     }
+    for name, values in _labels(atoms).items():
+        record[name] = "i" if values.dtype.kind == "i" else "f", ("atom",), "", values
     for key in HOT_KEYS.values() if hot else ():
         record[key] = "d", (), "kelvin" if key.endswith("_K") else "eV", np.array(atoms.info.get(key, np.nan))
     return record

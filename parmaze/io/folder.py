@@ -17,7 +17,7 @@ from parmaze.io.trajectory import index_of
 
 THERMO, TRAJECTORY, ITERATIONS = "thermo.csv", "trajectory.h5md", "iterations.csv"
 FINAL, SUMMARY, RELAXATION = "final.xyz", "summary.json", "relax.csv"
-ANALYSIS, CONTINUATION, PROFILE = "analysis", "continue.toml", "profile.csv"
+ANALYSIS, CONTINUATION, PROFILE = "analysis", "continue.toml", "profiles.csv"
 PROFILE_COLUMNS = (
     *("step", "time_fs", "position_A", "atoms", "density_g_cm3"),
     *(f"flow_{axis}_km_per_s" for axis in "xyz"),

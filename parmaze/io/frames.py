@@ -64,6 +64,10 @@ class Frames:
         values = self._read(lambda file: file[h5md.GROUP][quantity]["value"][stored, atoms])
         return values @ self._rotations[frames].swapaxes(1, 2)
 
+    def groups(self) -> dict[str, Array]:
+        """Which atoms each of the run's groups has."""
+        return self._read(h5md.read_groups)
+
     def sample(self, most: int) -> range:
         """At most this many frames, evenly spread, and ending with the last."""
         stride = -(-len(self) // max(most, 1))

@@ -28,7 +28,7 @@ def write_heading(
 def write_rows(file: TextIO, columns: Mapping[str, int], table: Array) -> None:
     """The table has the atomic numbers, and then the columns."""
     kinds = np.repeat([name[-1] for name in columns], list(columns.values()))
-    row = "%s " + " ".join("% .15e" if kind == "R" else "%s" for kind in kinds) + "\n"
+    row = "%s " + " ".join({"R": "% .15e", "I": "%d", "L": "%s"}[kind] for kind in kinds) + "\n"
     for start in range(0, len(table), _ROWS_AT_ONCE):
         numbers = table[start : start + _ROWS_AT_ONCE]
         block = numbers.astype(object)

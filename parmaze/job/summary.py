@@ -17,6 +17,7 @@ from parmaze.levels.measurements import Measurements
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.memory import peak_resident_bytes
 from parmaze.setup.plan import Plan
+from parmaze.setup.system import System
 from parmaze.units import ANGSTROM, EV, FS, GPA
 from parmaze.version import VERSION
 
@@ -62,6 +63,15 @@ def describe_average_atoms(plan: Plan) -> dict[str, Any] | None:
     }
 
 
+def describe_slabs(system: System) -> dict[str, Any] | None:
+    if system.slabs is None:
+        return None
+    axis, count = system.slabs
+    face = np.cross(*np.delete(system.cell, axis, axis=0)) / ANGSTROM**2
+    area = float(np.linalg.norm(face))
+    return {"axis": "xyz"[axis], "count": count, "area_A2": area, "normal": (face / area).tolist()}
+
+
 def describe(plan: Plan) -> dict[str, Any]:
     """The choices that were made for the user."""
     model, measured = plan.model, plan.measured
@@ -84,7 +94,8 @@ def describe(plan: Plan) -> dict[str, Any]:
         "structure_factor": model.structure_factor,
         "variable": model.variable,
         "vacuum": model.vacuum,
-        "slabs": plan.system.slabs and {"axis": "xyz"[plan.system.slabs[0]], "count": plan.system.slabs[1]},
+        "slabs": describe_slabs(plan.system),
+        "first_flow": plan.system.flow and "xyz"[plan.system.flow.axis],
         "groups": plan.group_sizes,
         "predictor": model.options.predictor,
         "history": model.options.history,

@@ -1,4 +1,4 @@
-"""A run's output as it goes: rows of `thermo.csv` and `profile.csv`, and frames of the trajectory.
+"""A run's output as it goes: rows of `thermo.csv` and `profiles.csv`, and frames of the trajectory.
 
 The root rank holds the files. If it fails to write, the error waits until the ranks next communicate, so that all of
 them raise it together.

@@ -1,4 +1,4 @@
-"""The rows of `profile.csv`: the matter in slices of the cell at one step. Each rank sums over its own atoms.
+"""The rows of `profiles.csv`: the matter in slices of the cell at one step. Each rank sums over its own atoms.
 
 A stress has no unique local form with nonlocal functionals. But beside vacuum, the normal stress on a plane is the
 momentum that crosses it: that of the thermal motion, and the net force that the matter below exerts on that above.

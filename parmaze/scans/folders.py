@@ -35,6 +35,8 @@ def _digest(settings: Settings, values: Mapping[str, Any], at_rest: bool) -> str
     for table in (shown["dynamics"], *shown.get("stages", ())):
         for key in LENGTHS:
             table.pop(key, None)
+        for entry in (entry for entry in table.get("forces", ()) if "file" in entry):
+            entry["file"] = os.path.basename(entry["file"])
     for table, key in [
         (shown["system"], "structure"),
         (shown["system"], "external_potential"),

@@ -5,6 +5,7 @@ from pathlib import Path
 from ase import units
 
 from parmaze.analysis.analyze import Choices, analyze_segment
+from parmaze.analysis.profiles import read_profiles
 from parmaze.analysis.segments import Segment, read_segments
 from parmaze.analysis.statistics import LEAST_ROWS, correlated_mean
 from parmaze.scans.state import Row
@@ -45,12 +46,29 @@ def _with_error(name: str, numbers: Row, key: str) -> Row:
     return {name: numbers.get(key), f"{name}_error": numbers.get(f"{key}_error")}
 
 
+def _of_driving(numbers: Row) -> Row:
+    """The columns of a shock, a strain rate and a slab, for the states that have them."""
+    shock, deformation, row = numbers["shock"], numbers["deformation"], Row()
+    if shock["speed_km_per_s"] is not None:
+        row |= _with_error("shock_km_per_s", shock, "speed_km_per_s")
+        row |= _with_error("particle_km_per_s", shock, "particle_km_per_s")
+        for key in ("pressure_GPa", "density_g_per_cm3", "temperature_K"):
+            row |= _with_error(f"shocked_{key}", shock, key)
+    if deformation:
+        row |= _with_error("modulus_GPa", deformation["modulus_GPa"], deformation["component"])
+        row |= {"peak_stress_GPa": deformation["peak_stress_GPa"]}
+        row |= _with_error("late_stress_GPa", deformation, "late_stress_GPa")
+    if numbers["surface_tension_mN_per_m"] is not None:
+        row |= _with_error("surface_tension_mN_per_m", numbers, "surface_tension_mN_per_m")
+    return row
+
+
 def measure(folder: Path) -> Row:
     whole = read_segments(folder)[-1]
-    results = analyze_segment(whole, Choices())
+    results = analyze_segment(whole, Choices(), read_profiles(whole))
     assert results is not None
     numbers, target, pressure = results.numbers, whole.target("temperature"), whole.target("pressure")
-    steady = target is not None and not whole.ramps
+    steady = target is not None and whole.is_steady and not whole.dynamics.get("thermostat_group")
     row = {"density_g_cm3": numbers.get("density_g_per_cm3"), "temperature_K": numbers["temperature_K"]}
     for name in ("pressure_GPa", "energy_eV_per_atom"):
         row |= _with_error(name, numbers, name)
@@ -68,6 +86,7 @@ def measure(folder: Path) -> Row:
         row |= _with_error(f"diffusion_{element}_cm2_per_s", own, "einstein")
     for name in _PLAIN:
         row |= _with_error(name, numbers, name)
+    row |= _of_driving(numbers)
     row |= {"rdf_peak_A": numbers["rdf"]["first_peak_A"], "rdf_peak_height": numbers["rdf"]["first_peak_height"]}
     row |= {"coordination": numbers["rdf"]["coordination"], "drift_eV_per_atom_ps": numbers["drift_eV_per_atom_ps"]}
     row |= {key: value for key, value in (numbers["average_atom"] or {}).items() if key != "elements"}

@@ -1,0 +1,153 @@
+"""A shock's speed and the state behind it: from a stage of `msst`, or from the profiles of a piston or an impact.
+
+A steady shock of the speed U, which sets matter of the density ρ₀ moving at u, obeys the jump conditions
+
+    ρ/ρ₀ = U/(U − u),   P − P₀ = ρ₀ U u,   E − E₀ = (P + P₀)(1/ρ₀ − 1/ρ)/2
+
+P is the pressure along the shock. Each side of these is measured on its own, so their ratios tell whether it is steady.
+"""
+
+from typing import Any
+
+import numpy as np
+from ase import units
+
+from parmaze.analysis.fronts import Front, leading_front
+from parmaze.analysis.profiles import Profiles
+from parmaze.analysis.results import SHOCK_KEYS, Results, with_errors
+from parmaze.analysis.segments import Segment
+from parmaze.analysis.statistics import LEAST_ROWS, correlated_mean, mean_and_error
+from parmaze.integrators.msst import MultiScaleShock
+from parmaze.numerics.arrays import Array
+from parmaze.units import KM_PER_S
+from parmaze.values.quantities import SPEED
+
+# A jump condition that is missed by more than this fraction, and by two errors, gets a note.
+_STEADY = 0.03
+# The part of the shocked matter that counts, from the front to where it was pushed. Both ends have edges of their own.
+_BEHIND = 0.25, 0.75
+# The times of a front are pooled into this many blocks, for the errors.
+_BLOCKS = 4
+_CONDITIONS = {"mass_jump": "mass", "momentum_jump": "momentum", "energy_jump": "energy"}
+
+
+def _give(results: Results, values: dict[str, tuple[float, float | None]]) -> None:
+    shock: dict[str, Any] = with_errors(*SHOCK_KEYS)
+    for key, (value, error) in values.items():
+        shock |= {key: float(value), f"{key}_error": error} if np.isfinite(value) else {}
+    results.numbers["shock"] = shock
+    missed = [
+        f"{name} by {shock[key] - 1:+.1%}"
+        for key, name in _CONDITIONS.items()
+        if shock[key] is not None and abs(shock[key] - 1) > max(_STEADY, 2 * (shock[f"{key}_error"] or 0.0))
+    ]
+    if missed:
+        results.notes.append(
+            f"The jump conditions miss the {' and the '.join(missed)}, so this is not one steady shock. It may need "
+            "a longer way or time to settle, or have split into an elastic wave and a plastic one."
+        )
+
+
+def add_shock_of_cell(results: Results, whole: Segment, settled: Segment) -> None:
+    """For `msst`. `settled` is the part of the stage in which the cell has come to rest."""
+    table, atoms, mass = settled.table, results.numbers["atoms"], whole.summary.get("mass_u")
+    if len(settled.times) < LEAST_ROWS or not mass or not set(MultiScaleShock.columns) <= table.keys():
+        return
+    speed, compression = SPEED.parse(whole.dynamics["shock_speed"]) / KM_PER_S, table["compression"]
+    if compression.mean() < 1 + _STEADY:
+        results.notes.append("No shock has formed. Its speed may be below that of sound.")
+        return
+    density, lost = 1e27 / units.kg * mass / table["volume_A3"], 1 - 1 / compression
+    rise = density / compression * speed**2 * lost
+    first_pressure, pressure = table["rayleigh_GPa"] - rise, table[f"p{whole.dynamics['cell'] * 2}_GPa"]
+    gain = (pressure + first_pressure) / 2 * units.GPa * table["volume_A3"] * (compression - 1)
+    energy = table.get("internal_eV", table["potential_eV"]) + table["kinetic_eV"]
+    series = {
+        "particle_km_per_s": speed * lost,
+        "pressure_GPa": pressure,
+        "density_g_per_cm3": density,
+        "compression": compression,
+        "temperature_K": table["temperature_K"],
+        "energy_eV_per_atom": energy / atoms,
+        "first_pressure_GPa": first_pressure,
+        "momentum_jump": 1 + (pressure - table["rayleigh_GPa"]) / rise.mean(),
+        "energy_jump": 1 + (table["shock_energy_eV"] - gain) / gain.mean(),
+    }
+    _give(results, {"speed_km_per_s": (speed, 0.0)} | {key: correlated_mean(own)[:2] for key, own in series.items()})
+
+
+def _means(profiles: Profiles, chosen: Array) -> dict[str, float]:
+    """Over the slices and times with these weights. The flow and the temperature are means over their atoms."""
+    columns = profiles.columns
+
+    def mean(values: Array, weights: Array) -> float:
+        known = np.isfinite(values) & (weights > 0)
+        return float(np.average(values[known], weights=weights[known])) if known.any() else np.nan
+
+    return {
+        "density": mean(columns["density_g_cm3"], chosen),
+        "flow": mean(profiles.flow, chosen * columns["density_g_cm3"]),
+        "temperature": mean(columns["temperature_K"], chosen * (columns["atoms"] - 1)),
+        "pressure": mean(columns["normal_pressure_GPa"], chosen),
+    }
+
+
+def _between(profiles: Profiles, one: Array, other: Array) -> Array:
+    """weights[time, slice]: the part of each slice that lies between these two places at each time."""
+    places = profiles.columns["position_A"]
+    width, half, middle = 2 * places[:, :1], np.abs(other - one)[:, None] / 2, (one + other)[:, None] / 2
+    period = width * places.shape[1]
+    distances = np.abs((places - middle + period / 2) % period - period / 2)
+    return np.clip((half - distances) / width + 0.5, 0, 1)
+
+
+def _state_behind(
+    profiles: Profiles, front: Front, block: Array, ahead: dict[str, float], speed: float
+) -> dict[str, float]:
+    """At the front's times in this `block`. `speed` is its own in the cell's frame."""
+    times, places = profiles.times[front.indices[block]], front.places[block]
+    part = profiles.at(front.indices[block])
+    pushed = front.origin + 10 * front.flow_behind * (times - profiles.times[front.indices[0]])
+    behind = _means(part, _between(part, *(places + share * (pushed - places) for share in _BEHIND)))
+    shock, particle = (front.direction * (own - ahead["flow"]) for own in (speed, behind["flow"]))
+    compression = behind["density"] / ahead["density"]
+    return {
+        "speed_km_per_s": shock,
+        "particle_km_per_s": particle,
+        "pressure_GPa": behind["pressure"],
+        "density_g_per_cm3": behind["density"],
+        "compression": compression,
+        "temperature_K": behind["temperature"],
+        "first_pressure_GPa": ahead["pressure"],
+        "mass_jump": compression * (1 - particle / shock),
+        "momentum_jump": (behind["pressure"] - ahead["pressure"]) / (ahead["density"] * shock * particle),
+    }
+
+
+def add_shock_of_profiles(results: Results, profiles: Profiles | None, expected: bool) -> None:
+    """For a piston or an impact. The front counts over the second half of its way. If one is `expected`, a note says
+    why there is none.
+    """
+    notes = results.notes if expected else []
+    if profiles is None:
+        notes.append('No shock speed: it needs profiles; set output.profile = { axis = "z" }, along the shock.')
+        return
+    if (front := leading_front(profiles)) is None or len(front.indices) < 2 * _BLOCKS:
+        notes.append(
+            f"No shock speed: no front was found along {profiles.axis} in {2 * _BLOCKS} profiles in a row. It needs a "
+            "longer cell, a stronger push, or a lower output.profile.every."
+        )
+        return
+    late = np.arange(len(front.indices) // 2, len(front.indices))
+    times, places = profiles.times[front.indices], front.places
+    (speed, _), covariance = np.polyfit(times[late], places[late] / 10, 1, cov=True)  # From Å/ps to km/s.
+    # Before the shock: the matter that the front goes on to cross, at the times when it is still well ahead.
+    early = profiles.at(front.indices[: len(late) // 2 + 1])
+    carried = 10 * front.flow_ahead * (early.times[:, None] - times[late[[0, -1]]]) + places[late[[0, -1]]]
+    ahead = _means(early, _between(early, *carried.T))
+    blocks = [_state_behind(profiles, front, block, ahead, speed) for block in np.array_split(late, _BLOCKS)]
+    values = {key: mean_and_error([block[key] for block in blocks]) for key in blocks[0]}
+    halves = [np.polyfit(times[part], places[part] / 10, 1)[0] for part in np.array_split(late, 2)]
+    error = max(float(np.sqrt(covariance[0, 0])), abs(float(halves[1] - halves[0])) / 2)
+    _give(results, values | {"speed_km_per_s": (values["speed_km_per_s"][0], error)})
+    results.tables["front"] = {"time_ps": times, "front_A": places}
