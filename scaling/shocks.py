@@ -2,7 +2,7 @@
 
 `piston` drives 10,192 atoms at three speeds. `msst` holds 500 atoms on the shocks that the pistons made, and on three
 that melt the metal. `scan` finds the Hugoniot from equilibrium states, on the isochores that `msst` reached. Runs are
-kept in --output, and go on from where they stopped. The pistons take about an hour on one core, and the rest 10 minutes.
+kept in --output, and go on from where they stopped. On one core the pistons take an hour, and the rest 10 minutes.
 """
 
 import argparse

@@ -32,7 +32,7 @@ def add_deformation(results: Results, segment: Segment) -> None:
     if not rates or "pzz_GPa" not in table:
         return
     name = max(rates, key=lambda own: abs(rates[own]))
-    strains, driven = rates[name] * (segment.times - segment.start), "".join(sorted(name * 2))[1:3]
+    strains, driven = rates[name] * (segment.times - segment.start), "".join(sorted(name[0] + name[-1]))
     stresses = {own: -table[f"p{own}_GPa"] for own in _COMPONENTS}
     shown = [driven, *(own for own in _COMPONENTS[:3] if own != driven)]
     results.tables["stress_strain"] = {"strain": strains} | {f"stress_GPa_{own}": stresses[own] for own in shown}

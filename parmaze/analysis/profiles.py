@@ -64,7 +64,7 @@ def mean_profile(profiles: Profiles) -> dict[str, Array]:
     """The table of the means over time. What an atom has is weighted by the atoms."""
     columns, atoms = profiles.columns | {"flow_km_per_s": profiles.flow}, profiles.columns["atoms"]
     table = {"place_A": columns["position_A"].mean(axis=0), "density_g_cm3": columns["density_g_cm3"].mean(axis=0)}
-    for name, weights in (("flow_km_per_s", atoms), ("temperature_K", atoms - 1), ("crystalline_fraction", atoms)):
+    for name, weights in (("flow_km_per_s", atoms), ("temperature_K", atoms), ("crystalline_fraction", atoms)):
         total = np.sum(weights * np.isfinite(columns[name]), axis=0)
         table[name] = np.nansum(weights * columns[name], axis=0) / np.where(total > 0, total, np.nan)
     if np.isfinite(pressure := columns["normal_pressure_GPa"]).all():
@@ -87,6 +87,7 @@ def plot_diagrams(profiles: Profiles | None, path: Path) -> bool:
     for panel, name in zip(axes, shown, strict=True):
         values = np.ma.masked_invalid(columns[name])
         low, high = np.percentile(values.compressed(), [0.5, 99.5])  # A slice of a few atoms scatters widely.
+        low, high = (0, 1) if name == "crystalline_fraction" else (low, high)
         mesh = panel.pcolormesh(edges, np.broadcast_to(moments[:, None], edges.shape), values, vmin=low, vmax=high)
         figure.colorbar(mesh, ax=panel, label=_LABELS[name])
         panel.set(xlabel=f"{profiles.axis} (Å)", ylabel="time (ps)")

@@ -87,7 +87,7 @@ def _means(profiles: Profiles, chosen: Array) -> dict[str, float]:
     return {
         "density": mean(columns["density_g_cm3"], chosen),
         "flow": mean(profiles.flow, chosen * columns["density_g_cm3"]),
-        "temperature": mean(columns["temperature_K"], chosen * (columns["atoms"] - 1)),
+        "temperature": mean(columns["temperature_K"], chosen * columns["atoms"]),
         "pressure": mean(columns["normal_pressure_GPa"], chosen),
     }
 

@@ -4,31 +4,35 @@ A stress has no unique local form with nonlocal functionals. But beside vacuum, 
 momentum that crosses it: that of the thermal motion, and the net force that the matter below exerts on that above.
 """
 
-from typing import Any
-
 import numpy as np
 
 from parmaze.grid.cell import cell_heights, gaps_between
-from parmaze.integrators.flow import Slices
+from parmaze.integrators.flow import Flow, Parcels, Slices
 from parmaze.integrators.state import State
-from parmaze.io.folder import PROFILE_COLUMNS
 from parmaze.ions.bond_order import REACH, bond_order
 from parmaze.ions.ions import Ions
 from parmaze.ions.neighbours import ghost_fractions
 from parmaze.md.engine import Engine
 from parmaze.numerics.arrays import Array
+from parmaze.parallel.communicator import Communicator
 from parmaze.setup.plan import Plan
 from parmaze.units import AMU, ANGSTROM, FS, GPA, KELVIN, KG_PER_M3, KM_PER_S
 
 
 class Profiler:
-    """The number of slices stays that of the first cell, so they stretch with it. Every method is collective."""
+    """Gives the `PROFILE_COLUMNS`.
 
-    def __init__(self, plan: Plan) -> None:
+    The number of slices stays that of the first cell, so they stretch with it. Every method is collective.
+    """
+
+    def __init__(self, plan: Plan, comm: Communicator) -> None:
         keys = dict(plan.settings.output.profile or ())
         self.every, axis = keys["every"], "xyz".index(keys["axis"])
         self._slices = Slices(axis, max(round(cell_heights(plan.cell)[axis] / keys["bin"]), 1))
         self._system, self._masses = plan.system, plan.own.masses * AMU
+        # The flow is taken from slices that are thick enough to hold several atoms.
+        coarse = min(self._slices, Slices.across(axis, plan.cell, plan.system.count, plan.system.filled))
+        self._parcels = Parcels(len(self._masses), {}, coarse, comm.gather)
 
     def _per_slice(self, slices: Array, *columns: Array) -> Array:
         return np.array([np.bincount(slices, column, self._slices.number) for column in columns])
@@ -62,55 +66,39 @@ class Profiler:
         whole, in_part, below_gap = total(own)
         return below_gap.sum() - (np.cumsum(whole) - whole + in_part)
 
+    def _thermal_velocities(self, state: State, free: Array, comm: Communicator) -> tuple[Array, Array]:
+        """Those about the flow, and each atom's degrees of freedom, of which the flow takes a share."""
+        parcels, sums = self._parcels.sums(state.positions, state.cell, state.velocities, self._masses, free)
+        flow, counts = Flow.of(parcels, comm.sum_in_place(sums)), sums[parcels, 0]
+        return free * (state.velocities - flow.at_atoms()), np.sum(free * (1 - 1 / np.maximum(counts, 1)), axis=1)
+
     def rows(self, engine: Engine, state: State) -> list[list[float]]:
         """`state` is that of the engine's last forces."""
-        ions, free = engine.surface.ions, engine.integrator.particles.free
+        ions, free, comm = engine.surface.ions, engine.integrator.particles.free, engine.surface.comm
         (axis, number), system, masses = self._slices, self._system, self._masses
         spacing, height = np.cbrt(state.volume * system.filled / system.count), cell_heights(state.cell)[axis]
-        normal = np.linalg.inv(state.cell)[:, axis] * height
-        velocities, moves = state.velocities, 1.0 * free.any(axis=1)
-        across, squares = velocities @ normal, (velocities**2).sum(axis=1)
-        of_atoms: tuple[Any, ...] = (
-            moves,
-            free.sum(axis=1),
-            masses,
-            *(masses * [moves, squares, across, across**2, *velocities.T]),
+        normal, volume = np.linalg.inv(state.cell)[:, axis] * height, state.volume / number
+        thermal, degrees = self._thermal_velocities(state, free, comm)
+        across = (thermal @ normal) ** 2 * free.sum(axis=1) / np.maximum(degrees, 1e-300)
+        moved = masses * np.array([(thermal**2).sum(axis=1), across, *state.velocities.T])
+        own = self._per_slice(
+            self._slices.of(state.positions, state.cell), np.ones(len(masses)), masses, degrees, *moved
         )
-        own = self._per_slice(self._slices.of(state.positions, state.cell), np.ones(len(masses)), *of_atoms)
-        sums = ions.partition.comm.sum_in_place(np.concatenate([own, self._crystalline(ions, state, spacing)]))
-        (
-            atoms,
-            movers,
-            coordinates,
-            mass,
-            moving_mass,
-            twice_kinetic,
-            net_across,
-            twice_across,
-            *momenta,
-            crystalline,
-        ) = sums
-        volume = state.volume / number
-        with np.errstate(divide="ignore", invalid="ignore"):
-            lacking = np.where(
-                movers > 1, movers / (movers - 1), np.nan
-            )  # The flow takes one atom's share of the heat.
-            temperature = lacking * (twice_kinetic - np.sum(np.square(momenta), axis=0) / moving_mass) / coordinates
-            pressure = np.nan_to_num(lacking * (twice_across - net_across**2 / moving_mass)) / volume
-            flows, order = np.array(momenta) / mass, crystalline / atoms
+        sums = comm.sum_in_place(np.concatenate([own, self._crystalline(ions, state, spacing)]))
+        atoms, mass, degrees, twice_heat, twice_across, *momenta, crystalline = sums
+        pressure = np.full(number, np.nan)
         if system.vacuum:
-            pressure += (
-                self._force_across(ions, state, engine.terms.between_atoms @ normal, spacing) * height / state.volume
+            pushes = engine.terms.between_atoms @ normal
+            pressure = twice_across / volume + self._force_across(ions, state, pushes, spacing) * height / state.volume
+        with np.errstate(divide="ignore", invalid="ignore"):  # An empty slice has NaN for what only atoms have.
+            columns = (
+                np.full(number, state.time / FS),
+                (np.arange(number) + 0.5) * height / number / ANGSTROM,
+                atoms,
+                mass / volume / (1e3 * KG_PER_M3),
+                *(np.array(momenta) / mass / KM_PER_S),
+                np.where(degrees > 0, twice_heat / degrees / KELVIN, np.nan),
+                crystalline / atoms,
+                pressure / GPA,
             )
-        columns = (
-            np.full(number, state.time / FS),
-            (np.arange(number) + 0.5) * height / number / ANGSTROM,
-            atoms,
-            mass / volume / (1e3 * KG_PER_M3),
-            *(flows / KM_PER_S),
-            np.maximum(temperature, 0) / KELVIN,
-            order,
-            pressure / GPA if system.vacuum else np.full(number, np.nan),
-        )
-        assert len(columns) + 1 == len(PROFILE_COLUMNS)
         return [[state.step, *row] for row in np.round(columns, 6).T.tolist()]

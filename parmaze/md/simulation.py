@@ -45,7 +45,7 @@ class Simulation:
         log = (lambda *entry: self._output.log.append(entry)) if plan.settings.output.iterations else None
         self._engine = Engine(plan, self._partition, log, self._cast_vote)
         self._runner = Runner(plan, self._partition, self._engine, self._observer)
-        self._profiler = Profiler(plan) if plan.settings.output.profile else None
+        self._profiler = Profiler(plan, comm) if plan.settings.output.profile else None
         self._keep_checkpoint, self._saved_step = True, -1
         self._lap, self._ffts = time.perf_counter(), comm.clock.counts["ffts"]
         """The clock and the count of FFTs as the last step ended."""

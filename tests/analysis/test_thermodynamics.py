@@ -11,9 +11,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from support.runs import analyzed, times_of, write_run, write_table
 
-from parmaze.analysis.bond_order import crystalline
 from parmaze.analysis.statistics import correlated_mean, mean_and_error, unsettled
 from parmaze.analysis.viscosity import correct_diffusion, madelung
+from parmaze.ions.bond_order import bond_order
 
 HEAT = 300 * units.kB
 
@@ -182,8 +182,10 @@ def test_the_scattering_function_is_that_of_dynasor(tmp_path, cli):
 @pytest.mark.parametrize("repeat", [2, 6])
 def test_a_warm_crystal_is_crystalline_and_a_gas_is_not(element, repeat):
     atoms, rng = bulk(element).repeat(repeat), np.random.default_rng(0)
-    assert crystalline(atoms.positions + rng.normal(0, 0.12, (len(atoms), 3)), atoms.cell.array).mean() > 0.95
-    assert crystalline(rng.random((300, 3)) @ atoms.cell, atoms.cell.array).mean() < 0.03
+    assert (
+        bond_order(atoms.positions + rng.normal(0, 0.12, (len(atoms), 3)), atoms.cell.array).crystalline.mean() > 0.95
+    )
+    assert bond_order(rng.random((300, 3)) @ atoms.cell, atoms.cell.array).crystalline.mean() < 0.03
 
 
 def test_solid_against_liquid(tmp_path):

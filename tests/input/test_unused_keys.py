@@ -31,6 +31,13 @@ VALUES = {
         "barostat_time": 300,
         "cell": "z",
         "fixed": "{x=[0.0,0.4]}",
+        "forces": '[{kind="spring",stiffness=1}]',
+        "kick": '{all=["1 km/s",0,0]}',
+        "thermostat_group": "half",
+        "strain_rate": '{x="1e12 1/s"}',
+        "shock_speed": "9 km/s",
+        "electron_coupling": "1e18 W/m3/K",
+        "absorbed_energy": "0.1 eV",
     },
     "relax": {"cell": "isotropic", "pressure": "1 GPa", "fmax": 0.02, "steps": 1, "optimizer": "fire"},
     "output": {
@@ -41,6 +48,7 @@ VALUES = {
         "stress": "true",
         "iterations": "true",
         "density": "cube",
+        "profile": "{bin=1}",
     },
     "job": {"wall_time": "1e-6 s", "memory": "1 MB"},
 }
@@ -55,21 +63,22 @@ shape = [15, 8, 9]
 steps = 2
 temperature = 400
 """
+GROUPS = "[groups]\nhalf = { x = [0.0, 0.5] }\n"
+REFUSED = {"msst": ("fixed", "kick", "strain_rate"), "npt": ("kick",), "nph": ("kick",)}
 TIMED = ("seconds", "ffts", "iterations", "inner_iterations", "residual")
 
 
 def test_the_table_has_every_key():
-    """No kind of `forces` is built in. `md/test_force_terms.py` adds one."""
     for name, values in VALUES.items():
-        assert set(values) == {f.name for f in fields(SECTIONS[name])} - {"forces"}
+        assert set(values) == {f.name for f in fields(SECTIONS[name])}
 
 
 @pytest.mark.parametrize("ensemble", ENSEMBLES)
 def test_a_stages_own_key_acts_or_gets_a_warning(sodium, cli, ensemble):
-    own = {"temperature": 500, "pressure": '"1 GPa"', "friction": '"1e-4 au"'}
+    own = {"temperature": 500, "pressure": '"1 GPa"', "friction": '"1e-4 au"', "shock_speed": '"5 km/s"\ncell = "y"'}
     needed = "".join(f"{key} = {own[key]}\n" for key in ENSEMBLES[ensemble].needs)
     stages = f'[[stages]]\nsteps = 1\n[[stages]]\nensemble = "{ensemble}"\nsteps = 2\n{needed}'
-    Path("in.toml").write_text(Path("in.toml").read_text() + stages)
+    Path("in.toml").write_text(Path("in.toml").read_text() + GROUPS + stages)
 
     def run(*change):
         warnings = cli.json("run", "in.toml", "--overwrite", "grid.cutoff=4 Ha", *change)["warnings"]
@@ -77,8 +86,12 @@ def test_a_stages_own_key_acts_or_gets_a_warning(sodium, cli, ensemble):
 
     plain, warnings = run()
     assert warnings == []
-    for key in (f.name for f in fields(Dynamics) if f.name not in ("ensemble", "forces")):
-        kinetic, warnings = run(f"stages.2.{key}={VALUES['dynamics'][key]}")
+    for key in (f.name for f in fields(Dynamics) if f.name != "ensemble"):
+        change = f"stages.2.{key}={VALUES['dynamics'][key]}"
+        if key in REFUSED.get(ensemble, ()):
+            assert key in cli.refuses("run", "in.toml", "--overwrite", change)
+            continue
+        kinetic, warnings = run(change)
         acts = abs(kinetic / plain - 1) > 1e-12
         if (ensemble, key) == ("nph", "temperature"):  # It sets the cell's mass, and is no target.
             acts = False
@@ -89,7 +102,7 @@ def outcome(cli, monkeypatch, folder, command, *change):
     """What a command leaves, less what differs between two equal runs, and all that it says."""
     folder.mkdir()
     monkeypatch.chdir(folder)
-    Path("in.toml").write_text(BARE)
+    Path("in.toml").write_text(BARE + GROUPS)
     status = cli.status(command, "in.toml", *change)
     files = {str(path): path.stat().st_size * (path.suffix == ".h5md") for path in Path().rglob("*.*")}
     if command == "energy":

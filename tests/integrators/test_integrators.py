@@ -56,6 +56,7 @@ def simulate(ensemble, field, steps, atoms=20, free=None, **conditions):
     masses = np.linspace(1, 2, atoms)
     free = np.ones((atoms, 3), bool) if free is None else free
     conditions = {"temperature": 0.5, "thermostat_time": 1.0, "barostat_time": 3.0, "pressure": 1.0} | conditions
+    conditions |= {"cell": "z", "own": {"shock_speed": 3.0}} if ensemble == "msst" else {}
     particles = Particles(masses, free, np.arange(atoms))
     integrator = ENSEMBLES[ensemble](
         particles, Conditions(noise=Noise(1, 7, atoms), **conditions), lambda at: field(at.positions, at.cell)

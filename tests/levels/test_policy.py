@@ -30,7 +30,7 @@ class Policy:
         sections = {"pseudopotentials": {"Al": "goodwin"}, "accuracy": {"level": "fast"}, "solver": dict(solver)}
         sections |= {"dynamics": {"ensemble": "csvr", "temperature": 1000, "steps": 10_000} | dynamics}
         settings = load_settings(sections | {"stages": list(stages)})
-        model = SimpleNamespace(counts={"Al": atoms}, pseudopotentials={"Al": SimpleNamespace(valence=3)})
+        model = SimpleNamespace(counts={"Al": atoms}, pseudopotentials={"Al": SimpleNamespace(valence=3)}, vacuum=False)
         self.given = Given(settings, model, Potentials(), 27 * AMU, 0.0)
         self.timetable, self.watch = forecast(self.given, MEASURED), Watch()
         self.first_step, self.step, self.said = self.timetable.stage.timestep, 0, []

@@ -9,6 +9,7 @@ import math
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -103,3 +104,10 @@ def why_unusable(program):
         except (AssertionError, OSError, subprocess.TimeoutExpired) as error:
             return f"{program} is installed, but fails on a job of its own: {str(error).splitlines()[0]}"
     return None
+
+
+@cache
+def why_no_plumed():
+    """Returns the reason to skip the tests with PLUMED's library, or None if it loads."""
+    done = subprocess.run([sys.executable, "-c", "import plumed; plumed.Plumed()"], capture_output=True)
+    return "PLUMED needs `pip install plumed`, and PLUMED_KERNEL set to its library" if done.returncode else None
