@@ -11,6 +11,7 @@ from parmaze.values.quantities import STRAIN_RATE
 
 # The modulus is the slope at zero of a parabola through this much strain. A line would be 5% off in aluminium.
 _ELASTIC = 0.02
+_LEAST_STEPS = 8
 _COMPONENTS = ("xx", "yy", "zz", "yz", "xz", "xy")
 
 
@@ -39,7 +40,7 @@ def add_deformation(results: Results, segment: Segment) -> None:
     peak, elastic = int(np.argmax(np.sign(rates[name]) * stresses[driven])), np.abs(strains) <= _ELASTIC * (1 + 1e-9)
     moduli: dict[str, float | None] = {}
     for own in _COMPONENTS:
-        known = elastic.sum() >= LEAST_ROWS
+        known = elastic.sum() >= _LEAST_STEPS
         moduli[own], moduli[f"{own}_error"] = (
             _slope(strains[elastic], stresses[own][elastic]) if known else (None, None)
         )
@@ -54,6 +55,8 @@ def add_deformation(results: Results, segment: Segment) -> None:
         "modulus_GPa": moduli,
     }
     if moduli[driven] is None:
-        results.notes.append(f"No modulus: it needs {LEAST_ROWS} steps within a strain of {_ELASTIC:g}.")
+        results.notes.append(f"No modulus: it needs {_LEAST_STEPS} steps within a strain of {_ELASTIC:g}.")
+    elif (segment.summary.get("accuracy") or {}).get("level") == "fast":
+        results.notes.append('At the level "fast" a modulus can be off by several percent; "normal" has it to 1%.')
     if segment.summary.get("vacuum"):
         results.notes.append("The stress is the force over the whole cell's area, of which vacuum is a part.")

@@ -32,6 +32,9 @@ from parmaze.parallel.communicator import DeferredSum
 
 # Where the largest V is less than this many times V_s, hardly an iteration would be saved.
 _WORTHWHILE = 2.0
+# Below this k_B T in Hartree, the density outside a surface is a bound tail and no gas. It is a fifth of sodium's
+# work function. With twice that, the target overshoots in a hot slab of sodium.
+_EVAPORATING = 0.02
 
 
 class LongWaves(TermEvaluator):
@@ -44,10 +47,17 @@ class LongWaves(TermEvaluator):
         self._species = ions.species
         self.choose(grid.cell, math.inf, np.ones_like)
 
-    def choose(self, cell: Array, soft: float, uniform_hessian: Callable[[Array], Array], n: float = 1.0) -> None:
+    def choose(
+        self,
+        cell: Array,
+        soft: float,
+        uniform_hessian: Callable[[Array], Array],
+        n: float = 1.0,
+        temperature: float = 0.0,
+    ) -> None:
         """Take the waves of this cell at which V exceeds V_s = `soft`, and forget the offset. Collective.
 
-        `uniform_hessian` is that of the matter, whose density without any vacuum is n.
+        `uniform_hessian` is that of the matter, whose density without any vacuum is n. `temperature` is the electrons'.
         """
         grid, longest = self.grid, math.sqrt(4 * math.pi / soft)
         reach = longest * np.linalg.norm(cell, axis=1) / (2 * math.pi)
@@ -71,7 +81,8 @@ class LongWaves(TermEvaluator):
             self._matter, self._screening = n, None
             if self.representation.vacuum:
                 stiffness = float(uniform_hessian(np.array([longest / 2]))[0]) - 4 * soft
-                self._screening = Screening(grid, cell, self._miller, soft, stiffness)
+                of_vapour = n * temperature / (temperature**2 + _EVAPORATING**2)
+                self._screening = Screening(grid, cell, self._miller, soft, stiffness, of_vapour)
             self.follow_cell(0.0)
             self.follow_ions()
 

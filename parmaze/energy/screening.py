@@ -3,7 +3,7 @@
     (−∇²/4π + χ(r)) ψ = (1 + χ(r) V_s) c,   χ = √(n/n₀)/K
 
 c is the amount by which the density misses the target of `long_waves.py`, and ψ the potential of the target's move that
-ends that miss. K is the stiffness of the matter at its density n₀. In a uniform gas each wave has its own equation.
+ends that miss. Hot electrons also fill the vacuum as a thin gas, with χ = n/T. K is the stiffness of the matter at its density n₀. In a uniform gas each wave has its own equation.
 Here they are coupled, so they go on a grid of their own, with about a hundredth of the points. Every rank solves it.
 """
 
@@ -27,7 +27,9 @@ _RESIDUAL, _MOST_ITERATIONS = 0.02, 500
 class Screening:
     """For the waves of this rank whose indices are `miller`. Every method is collective."""
 
-    def __init__(self, grid: Grid, cell: Array, miller: Array, soft: float, stiffness: float) -> None:
+    def __init__(self, grid: Grid, cell: Array, miller: Array, soft: float, stiffness: float, of_vapour: float) -> None:
+        """`of_vapour` is the χ of a thin gas of electrons, over its n/n₀."""
+        self._of_vapour = of_vapour
         self._comm, self._soft, self._stiffness, self._long = grid.comm, soft, stiffness, tuple(miller.T)
         reach = (_REACH * math.sqrt(4 * math.pi / soft) * np.linalg.norm(cell, axis=1) / (2 * math.pi)).astype(int)
         self._shape = tuple(fft.next_fast_len(2 * most + 1, real=True) for most in reach.tolist())
@@ -55,7 +57,10 @@ class Screening:
             return miss
         window = np.exp(-_DAMPING * self._soft * self._inverse_coulomb / _REACH**2)
         smooth = fft.irfftn(root * window, self._shape, norm="forward")
-        response = (np.maximum(smooth - _RIPPLES, 0) / ((1 - _RIPPLES) * self._stiffness)).astype(np.float32)
+        of_matter = (smooth - _RIPPLES) / ((1 - _RIPPLES) * self._stiffness)
+        response = np.maximum(
+            of_matter, np.minimum(self._of_vapour * smooth**2, smooth / self._stiffness).clip(0)
+        ).astype(np.float32)
         softness = 1 / (self._inverse_coulomb + response.mean())
         residual = self._times(1 + self._soft * response, (charge / size).astype(np.complex64))
         potential, direction, before = 0 * residual, 0 * residual, 1.0

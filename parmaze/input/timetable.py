@@ -40,6 +40,11 @@ class Timetable:
     def time(self, step: float) -> float:
         return self._origin.time + (step - self._origin.step) * self.stage.timestep
 
+    def time_left(self, step: int) -> float:
+        """Until the last stage ends."""
+        later = sum(stage.steps * stage.timestep for stage in self.stages[self.index + 1 :])
+        return (self.end - step) * self.stage.timestep + later
+
     def progress(self, step: float) -> float:
         """The fraction of the present stage that has passed at this step: of its duration, or else of its steps."""
         origin, stage = self._origin, self.stage

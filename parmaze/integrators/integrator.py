@@ -37,6 +37,8 @@ class Integrator(ABC):
     """The keys that it cannot do without."""
     times: tuple[str, ...] = ()
     """The keys of the time constants that a step must resolve."""
+    steps_per_time = 4
+    """An automatic step divides each of them into at least so many."""
     needs_stress = False
     conserves_momentum = True
     stops_drift = False
@@ -101,6 +103,10 @@ class Integrator(ABC):
     def readings(self, state: State) -> dict[str, float]:
         """The values of its `columns`."""
         return {}
+
+    def heat_to_come(self, state: State, time: float) -> float:
+        """About how much the atoms will be given within this time, beyond what a thermostat's target says."""
+        return 0.0
 
     def warning_at_end(self, state: State) -> str | None:
         """Why a stage that ends in this state has not done what it was for."""

@@ -45,6 +45,7 @@ class MultiScaleShock(Integrator):
     columns = ("compression", "rayleigh_GPa", "shock_energy_eV")
     needs = ("shock_speed",)
     times = ("barostat_time",)
+    steps_per_time = 60  # The cell then shrinks by under 1% in a step.
     needs_stress = stops_drift = True
 
     @property
@@ -117,6 +118,11 @@ class MultiScaleShock(Integrator):
         own = {"compression": 1 / self._length(state), "rayleigh_GPa": self._rayleigh(state) / GPA}
         own["shock_energy_eV"] = (state.potential + state.heat + state.kinetic - state.bath["first_energy"].item()) / EV
         return super().readings(state) | own
+
+    def heat_to_come(self, state: State, time: float) -> float:
+        """The viscosity's present rate lasts for about as long as the cell's period."""
+        rate = 2 * self._cell_energy(state, state.bath["rate"][0]) / (state.bath["first"][2] * self._length(state))
+        return float(rate * min(time, 2 * math.pi * state.bath["first"][2]))
 
     def warning_at_end(self, state: State) -> str | None:
         if 1 - self._length(state) > _LEAST_COMPRESSION:

@@ -82,6 +82,14 @@ class TwoTemperatures(Integrator):
         owed, absorbed = state.bath["electrons"].tolist()
         return super().conserved(state) + state.heat + owed - absorbed
 
+    def heat_to_come(self, state: State, time: float) -> float:
+        """A degenerate gas has the thermal energy TS/2."""
+        gap = max(state.electron_temperature - self.temperature(state), 0.0)
+        at_this_rate = self.conditions.coupling * gap * state.volume * self.particles.filled * time if gap else 0.0
+        return super().heat_to_come(state, time) + min(
+            state.heat / 2 * gap / (state.electron_temperature or 1), at_this_rate
+        )
+
     def work_of_warming(self, before: State, after: State) -> float:
         return 0.0
 

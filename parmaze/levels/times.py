@@ -99,13 +99,15 @@ def chosen_times(
     if substeps == "auto" and (longest <= plain or SOLVERS[given.settings.solver.method].shadow_energy):
         substeps = 1
     if timestep == "auto":
-        limits = [getattr(stage, key) / 4 for key in integrator.times if getattr(stage, key) != "auto"]
+        limits = [
+            getattr(stage, key) / integrator.steps_per_time for key in integrator.times if getattr(stage, key) != "auto"
+        ]
         if "friction" in integrator.needs and stage.friction not in ("auto", 0):
             limits.append(1 / stage.friction)
         if stage.duration and (given.settings.electron_ramps[index].changes or stage.absorbed_energy):
             limits.append(2 * stage.duration / WINDOW)  # It moves the surface, as the atoms do.
         if stage.strains:
-            limits.append(_LARGEST_STRAIN / np.abs(stage.velocity_gradient).max())
+            limits.append(_LARGEST_STRAIN / float(np.abs(stage.velocity_gradient).max()))
         free = longest if substeps == "auto" else max(min(longest, substeps * substep), substep / _SUBSTEP)
         timestep = min([_rounded(free), *limits])
         if stage.duration:

@@ -57,6 +57,8 @@ class Steering:
         off = state.cell - (cell := faded(carried, state.cell, recent.steps))
         fastest = float((integrator.masses * state.velocities**2).sum(axis=1).max(initial=0)) / 2
         hottest = least_temperature(integrator.temperature_with_flow(state), fastest, self._partition.count)
+        heat = integrator.heat_to_come(state, course.timetable.time_left(state.step))
+        hottest += heat / integrator.degrees_of_freedom  # Half of it becomes potential energy.
         recent = Recent(
             steps=recent.steps + 1,
             cell=cell,

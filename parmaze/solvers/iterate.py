@@ -150,10 +150,14 @@ class Iterate:
         """The RMS of δE/δn − μ. With x = √n the mean is weighted by n, so that vacuum does not count."""
         return math.hypot(self.gradient_size / self.functional.variable.uniform_slope, self.functional.long_waves.error)
 
-    def local_stiffness(self, n: float) -> float:
-        """dμ/dn of the uniform gas's local terms, or that of the thinnest metals if it is less."""
+    def local_pressure_slope(self, n: float) -> float:
+        """dP/dn = n dμ/dn of the uniform gas's local kinetic terms. In a classical gas it is k_B T."""
         local = (term for term in self.functional.terms if isinstance(term, Local) and not term.sees_core)
-        return max(sum(float(term.uniform_hessian(np.zeros(1), n)[0]) for term in local), _LEAST_SCALE / n)
+        return n * sum(float(term.uniform_hessian(np.zeros(1), n)[0]) for term in local)
+
+    def local_stiffness(self, n: float) -> float:
+        """dμ/dn of those terms, or that of the thinnest metals if it is less."""
+        return max(self.local_pressure_slope(n), _LEAST_SCALE) / n
 
     @property
     def energy_scale(self) -> float:

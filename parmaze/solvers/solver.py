@@ -21,6 +21,9 @@ from parmaze.solvers.preconditioner import best_preconditioner, preconditioner_b
 from parmaze.solvers.predictors.catalogue import make_predictor
 from parmaze.solvers.predictors.predictor import RespondingPredictor
 
+# At this density a hot gas is classical, and a cold one has no stiffness.
+_THIN = 1e-15
+
 
 class Solver(ABC):
     """One method of finding the density at each step. A method states its properties below, and defines `converge`."""
@@ -83,7 +86,8 @@ class Solver(ABC):
         functional, iterate, n, soft = self.functional, self.iterate, self.density, math.inf
         if self.options.soft_long_waves and functional.variable.root:
             soft = (SOFTEST if functional.vacuum else self.options.aims.softness) * iterate.local_stiffness(n)
-            functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf), n)
+            temperature = iterate.local_pressure_slope(_THIN)
+            functional.long_waves.choose(self.cell, soft, partial(stiffness, functional, n, math.inf), n, temperature)
             soft = soft if functional.long_waves.any else math.inf
         iterate.preconditioner = best_preconditioner(
             functional, iterate.hessian, self.cell, n, self.options.extremes, soft

@@ -3,6 +3,7 @@ out.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,10 +163,22 @@ class BornOppenheimerSurface:
             if sum(energies.get(name, 0.0) for name in _KINETIC) < floor:
                 raise Diverged("the density collapsed, to a negative kinetic energy")
 
+    def _minimise_with_either_hartree_term(self) -> None:
+        """Soft long waves rest on a model of how vacuum screens. If a solve stalls, go on with the plain term."""
+        try:
+            self._minimise()
+        except NotConverged:
+            if not (self.model.vacuum and self.functional.long_waves.any and self._far_off):
+                raise
+            self.model = replace(self.model, options=replace(self.solver.options, soft_long_waves=False))
+            self.use(self.variable)
+            self.functional.follow_ions()
+            self._minimise()
+
     def _minimise_in_either_variable(self) -> None:
         """Solve, and go on in √n if a solve in n stalls, as it does where the density nearly vanishes."""
         try:
-            self._minimise()
+            self._minimise_with_either_hartree_term()
         except NotConverged:
             by_newton = self.solver.by_newton or not self.solver.solved
             if not (self.model.may_take_root and self.variable == "density" and by_newton and self._far_off):

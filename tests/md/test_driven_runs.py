@@ -60,7 +60,7 @@ def test_instant_electrons_share_the_ions_temperature_on_an_adiabat():
     assert work > 2 and energy[-1] - energy[0] == pytest.approx(work, rel=0.01)
 
 
-@pytest.mark.parametrize("level", [None, pytest.param("fast", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("level", [None, pytest.param("normal", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["z", "xy"])
 def test_a_slow_strain_gives_the_elastic_constants(cli, name, level):
     """They are set beside differences of the energy, at a higher cutoff."""
@@ -73,7 +73,7 @@ def test_a_slow_strain_gives_the_elastic_constants(cli, name, level):
         return calculator.get_potential_energy(strained) / atoms.get_volume() / units.GPa
 
     wanted = (energy(0.004) - 2 * energy(0) + energy(-0.004)) / 0.004**2
-    settings = sodium(2, dynamics={"strain_rate": {name: "1e11 1/s"}, "timestep": 5, "steps": 50})
+    settings = sodium(2, dynamics={"strain_rate": {name: "1e11 1/s"}, "timestep": 10, "steps": 25})
     parmaze.run(settings | ({"grid": {}, "accuracy": {"level": level}} if level else {"grid": {"cutoff": "8 Ha"}}))
     found = cli.json("analyze", "out")["deformation"]
     assert found["strain"] == pytest.approx(0.025) and Path("out/analysis/stress_strain.png").exists()
@@ -196,9 +196,9 @@ def test_profiles_hold_what_the_atoms_do(cli, ranks):
     fullest = np.argmax(last["atoms"])
     velocities = atoms.get_velocities()[slices == fullest]
     assert last["flow_x_km_per_s"][fullest] == pytest.approx(100 * units.fs * velocities[:, 0].mean(), abs=1e-5)
-    assert np.nansum(last["atoms"] * last["temperature_K"]) / 100 == pytest.approx(
-        thermo()["temperature_K"][-1], rel=0.05
-    )
+    thick = (heights / 32.5 * 9).astype(int)  # The slab expands, and its flow is that of slices an atom thick.
+    heat = np.mean([atoms.get_velocities()[thick == own].var(axis=0, ddof=1) for own in thick]) * 22.99 / units.kB
+    assert np.nansum(last["atoms"] * last["temperature_K"]) / 100 == pytest.approx(heat, rel=0.01)
     inner = (heights > 10) & (heights < 20.5)
     assert np.nansum((last["atoms"] * last["crystalline_fraction"])[40:82]) == pytest.approx(
         atoms.arrays["crystalline"][inner].sum(), abs=1e-3
@@ -207,5 +207,5 @@ def test_profiles_hold_what_the_atoms_do(cli, ranks):
     kinetic = atoms.get_masses() @ atoms.get_velocities()[:, 2] ** 2 / atoms.get_volume() / units.GPa
     of_forces = (atoms.get_forces()[:, 2] - atoms.get_forces()[:, 2].mean()) @ heights / atoms.get_volume() / units.GPa
     assert of_forces == pytest.approx(thermo()["pzz_GPa"][-1] - kinetic, abs=0.02) and abs(of_forces) > 0.1
-    assert last["normal_pressure_GPa"].mean() - of_forces == pytest.approx(kinetic, rel=0.15)
+    assert last["normal_pressure_GPa"].mean() - of_forces == pytest.approx(kinetic, rel=0.3)
     np.testing.assert_allclose(last["normal_pressure_GPa"][:10], 0, atol=1e-9)

@@ -12,7 +12,7 @@ from conftest import SODIUM
 from support.launch import assert_same_run, frames, parmaze, thermo
 
 ROOT = Path(__file__).parents[2]
-WALL = '{ kind = "wall", height = "1 Å", stiffness = 3 }'
+LID = '{ kind = "lid", height = "1 Å", stiffness = 3 }'
 SCALED = '''
 from dataclasses import replace
 
@@ -45,8 +45,8 @@ from parmaze.integrators.state import Forces
 
 
 class Springs(ForceTerm):
-    def __init__(self, values, atoms, start):
-        super().__init__(values, atoms, start)
+    def __init__(self, values, atoms, start, host):
+        super().__init__(values, atoms, start, host)
         self.per_atom = {"sites": start.positions, "tied": atoms.indices % 3 > 0}
         self.memory = {"start": start.time, "pull": atoms.total(start.positions.sum(axis=0)) * 1e-5}
 
@@ -72,10 +72,10 @@ def extended(tmp_path_factory):
     package = shutil.copytree(ROOT / "parmaze", tmp_path_factory.mktemp("extended") / "parmaze")
     section = (ROOT / "CONTRIBUTING.md").read_text().split("## Adding a force")[1]
     source, line = map(textwrap.dedent, re.findall(r"```python\n(.*?)    ```", section, re.S)[:2])
-    (package / "forces" / "wall.py").write_text(source)
+    (package / "forces" / "lid.py").write_text(source)
     catalogue = package / "forces" / "catalogue.py"
     catalogue.write_text(
-        re.sub(r"(?m)^FORCES: .*\n", f"from parmaze.forces.wall import Wall\n{line}", catalogue.read_text()) + SPRINGS
+        re.sub(r"(?m)^FORCES: .*\n", f"from parmaze.forces.lid import Lid\n{line}", catalogue.read_text()) + SPRINGS
     )
     with (package / "integrators" / "catalogue.py").open("a") as file:
         file.write(f'import numpy as np\n{SCALED}\nENSEMBLES["scaled"] = Scaled\n')
@@ -93,26 +93,26 @@ def run(sodium, extended):
     return run
 
 
-def test_a_wall_has_its_key_its_column_and_its_energy(run):
-    run(f"dynamics.forces=[{WALL}]", "dynamics.steps=30", "dynamics.timestep=1")
+def test_a_lid_has_its_key_its_column_and_its_energy(run):
+    run(f"dynamics.forces=[{LID}]", "dynamics.steps=30", "dynamics.timestep=1")
     table, depths = thermo(), np.maximum(frames()[1][..., 2] - 1, 0)
-    np.testing.assert_allclose(table["wall_eV"], 1.5 * (depths**2).sum(axis=1), atol=1e-6)
-    assert np.ptp(table["wall_eV"]) > 1 and np.ptp(table["conserved_eV"]) < 0.01 * np.ptp(table["wall_eV"])
+    np.testing.assert_allclose(table["lid_eV"], 1.5 * (depths**2).sum(axis=1), atol=1e-6)
+    assert np.ptp(table["lid_eV"]) > 1 and np.ptp(table["conserved_eV"]) < 0.01 * np.ptp(table["lid_eV"])
     assert json.loads(Path("out/summary.json").read_text())["input"]["dynamics"]["forces"][0]["stiffness"] == 3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_a_wall_in_one_stage_is_the_same_on_any_ranks_and_after_a_resume(run, ranks):
-    stages = f"[[stages]]\nsteps = 3\n[[stages]]\nforces = [{WALL}]\nsubsteps = 3\n"
+def test_a_lid_in_one_stage_is_the_same_on_any_ranks_and_after_a_resume(run, ranks):
+    stages = f"[[stages]]\nsteps = 3\n[[stages]]\nforces = [{LID}]\nsubsteps = 3\n"
     Path("in.toml").write_text(SODIUM + stages)
     run("output.directory=whole")
     run("dynamics.steps=5", ranks=ranks)
     run("--resume", ranks=ranks)
     assert_same_run("out", "whole", 1e-5)
-    np.testing.assert_allclose(thermo()["wall_eV"], thermo("whole")["wall_eV"], atol=1e-5)
-    assert not thermo()["wall_eV"][:4].any() and thermo()["wall_eV"][4:].all()
-    assert np.ptp(thermo()["conserved_eV"]) < 0.01 * thermo()["wall_eV"].max()
+    np.testing.assert_allclose(thermo()["lid_eV"], thermo("whole")["lid_eV"], atol=1e-5)
+    assert not thermo()["lid_eV"][:4].any() and thermo()["lid_eV"][4:].all()
+    assert np.ptp(thermo()["conserved_eV"]) < 0.01 * thermo()["lid_eV"].max()
 
 
 @pytest.mark.slow
@@ -133,10 +133,10 @@ def test_a_memory_that_a_resume_would_spoil_is_refused(run):
 
 
 @pytest.mark.slow
-def test_a_wrong_entry_is_refused_and_too_stiff_a_wall_is_named(run):
-    assert "wall has no key hight; did you mean" in run('dynamics.forces=[{kind="wall", hight=1}]', status=2)
-    assert "the wall of dynamics.forces is too stiff" in run(
-        f"dynamics.forces=[{WALL.replace('3', '3e6')}]", "dynamics.steps=1"
+def test_a_wrong_entry_is_refused_and_too_stiff_a_term_is_named(run):
+    assert "lid has no key hight; did you mean" in run('dynamics.forces=[{kind="lid", hight=1}]', status=2)
+    assert "the lid of dynamics.forces is too stiff" in run(
+        f"dynamics.forces=[{LID.replace('3', '3e6')}]", "dynamics.steps=1"
     )
 
 

@@ -11,6 +11,7 @@ from ase.build import bulk
 from support.launch import assert_same_run, parmaze, thermo
 from support.systems import long_alloy, solve, surface_of
 
+from parmaze.energy import screening
 from parmaze.solvers.surface import BornOppenheimerSurface
 
 INPUT = """\
@@ -116,3 +117,69 @@ def test_a_resumed_run_goes_on_with_its_targets(cli, tmp_path, monkeypatch, chan
     else:
         assert_same_run("out", "unbroken", 1e-7)
     assert np.array_equal(thermo()["ffts"][11:14], thermo("unbroken")["ffts"][11:14])
+
+
+def _long_slab(vacuum):
+    """Its lower half is compressed, as behind a shock."""
+    atoms = bulk("Al", a=4.05, cubic=True).repeat((1, 1, 16))
+    atoms.rattle(0.1, seed=1)
+    atoms.positions[:, 2] -= 0.25 * np.minimum(atoms.positions[:, 2] - 32, 0)
+    atoms.center(vacuum / 2, axis=2)
+    return atoms
+
+
+@pytest.mark.parametrize(
+    ("functional", "vacuum"), [({"kinetic": "ext-wt"}, 12), ({"kinetic": "ext-wt", "temperature": "1 eV"}, 40)], ids=str
+)
+def test_beside_vacuum_the_results_are_those_of_the_plain_term(potentials, functional, vacuum):
+    atoms = _long_slab(vacuum)
+    sections = {"grid": {"shape": [10, 10, 2 * round(1.2 * atoms.cell[2, 2])]}}
+    with (
+        surface_of(atoms, potentials, functional=functional, solver={"tolerance": 1e-9}, **sections) as soft,
+        _plain(soft) as plain,
+    ):
+        assert soft.functional.long_waves.any and not plain.functional.long_waves.any
+        found, exact = solve(soft, atoms), solve(plain, atoms)
+        assert found.energy == pytest.approx(exact.energy, abs=1e-8) and found.iterations < 20
+        np.testing.assert_allclose(found.forces, exact.forces, atol=1e-7)
+        np.testing.assert_allclose(soft.stress(), plain.stress(), atol=1e-9)
+
+
+def test_a_thick_slabs_step_takes_few_more_ffts_than_a_thin_ones(cli, tmp_path, monkeypatch):
+    """Deep in so wide a vacuum, single precision leaves the density at exactly zero."""
+    monkeypatch.chdir(tmp_path)
+    ffts = []
+    for copies in (5, 20):
+        _write(copies, 0.05, 800)
+        changes = "functional.kinetic=ext-wt", "system.vacuum=33.2", f"grid.shape=[16,16,{16 * (copies + 4)}]"
+        summary = cli.json("run", "in.toml", "--overwrite", *FAST, *changes, "dynamics.steps=16")
+        assert summary["accuracy"]["level"] == "fast"
+        ffts.append(thermo()["ffts"][4:].mean())
+    assert ffts[1] <= 1.3 * ffts[0] < 250
+
+
+def test_a_solve_that_the_model_of_screening_fails_goes_on_with_the_plain_term(potentials, monkeypatch):
+    monkeypatch.setattr(screening, "_RIPPLES", 0.95)
+    atoms, sections = _long_slab(12), {"grid": {"shape": [10, 10, 160]}, "functional": {"kinetic": "ext-wt"}}
+    with surface_of(atoms, potentials, **sections) as surface, _plain(surface) as plain:
+        assert solve(surface, atoms).energy == pytest.approx(solve(plain, atoms).energy, abs=1e-8)
+        assert not surface.functional.long_waves.any
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "split"), [(2, "slab"), (3, "slab"), (4, "pencil")])
+def test_a_thick_slab_is_the_same_on_any_ranks(cli, tmp_path, monkeypatch, ranks, split):
+    monkeypatch.chdir(tmp_path)
+    _write(7, 0.05, 800)
+    changes = [*TIGHT, "functional.kinetic=ext-wt", "system.vacuum=16.6", "grid.shape=[16,16,144]"]
+    cli("run", "in.toml", *changes, "dynamics.steps=6", "output.directory=unbroken")
+    cli("run", "in.toml", *changes, "dynamics.steps=3")
+    parmaze(
+        ranks,
+        "run",
+        "in.toml",
+        "--resume",
+        *(f"--set={one}" for one in [*changes, "dynamics.steps=6", f"grid.decomposition={split}"]),
+    )
+    assert_same_run("out", "unbroken")
+    assert np.array_equal(thermo()["iterations"], thermo("unbroken")["iterations"])

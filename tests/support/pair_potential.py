@@ -1,4 +1,4 @@
-"""Morse's potential as the only force, for the integrators alone and for LAMMPS. Lengths are in Å, and energies in eV."""
+"""Morse's potential as the only force, for the integrators alone and for LAMMPS. It is in Å and eV."""
 
 from pathlib import Path
 
