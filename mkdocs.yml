@@ -40,6 +40,8 @@ nav:
       - tutorials/first-simulation.md
       - tutorials/alloy.md
       - tutorials/crystal.md
+      - tutorials/shock.md
+      - tutorials/laser.md
       - tutorials/plasma.md
   - How-to guides:
       - how-to/install.md
@@ -47,6 +49,9 @@ nav:
       - how-to/choosing.md
       - how-to/compare.md
       - how-to/stages.md
+      - how-to/driving.md
+      - how-to/shocks.md
+      - how-to/forces.md
       - how-to/scans.md
       - how-to/hot-electrons.md
       - how-to/plasmas.md

@@ -3,8 +3,11 @@
     (−∇²/4π + χ(r)) ψ = (1 + χ(r) V_s) c,   χ = √(n/n₀)/K
 
 c is the amount by which the density misses the target of `long_waves.py`, and ψ the potential of the target's move that
-ends that miss. Hot electrons also fill the vacuum as a thin gas, with χ = n/T. K is the stiffness of the matter at its density n₀. In a uniform gas each wave has its own equation.
-Here they are coupled, so they go on a grid of their own, with about a hundredth of the points. Every rank solves it.
+ends that miss. K is the stiffness of the matter at its density n₀. Hot electrons also fill the vacuum as a thin gas,
+with χ = n/T.
+
+In a uniform gas each wave has its own equation. Here they are coupled, so they go on a grid of their own, with about a
+hundredth of the points. Every rank solves it.
 """
 
 import math
