@@ -102,7 +102,6 @@ def _add_from_frames(results: Results, segment: Segment, frames: Frames, species
     mobility = Mobility(frames, results.numbers["rdf"]["first_peak_A"] or spacing_of(frames))
     add_bond_order(results, frames, mobility, choices.axis)
     if segment.is_driven:
-        results.notes.append("No diffusion or other time correlations: they need matter at rest.")
         return
     window = min(_WINDOW, _FLIGHTS * flight_time(frames, results.numbers["temperature_K"]))
     even, lags = even_frames(results, frames, species, choices.window, window)
@@ -127,7 +126,7 @@ def _add_driving(results: Results, whole: Segment, settled: Segment, profiles: P
     if whole.controls("shock_speed"):
         add_shock_of_cell(results, whole, settled)
     elif whole.is_struck or whole.flows:
-        add_shock_of_profiles(results, profiles and profiles.during(whole.start, whole.times[-1]), whole.is_struck)
+        add_shock_of_profiles(results, whole, profiles and profiles.during(whole.start, whole.times[-1]))
     if profiles and (own := profiles.during(settled.times[0], settled.times[-1])) and not whole.is_driven:
         results.tables["slices"] = mean_profile(own)
 

@@ -88,6 +88,8 @@ def add_responses(results: Results, segment: Segment) -> None:
     results.refuse(_CAPACITY)
     results.refuse(_COMPRESSIBILITY)
     results.numbers["heat_capacity_at_constant"] = None
+    if segment.is_driven:  # Another note says so.
+        return
     steady = (
         segment.ensemble and "kinetic_eV" in segment.table and segment.is_steady and len(segment.times) >= LEAST_ROWS
     )

@@ -79,11 +79,14 @@ class Segment:
         return of_ions or isinstance(self.dynamics.get("electron_temperature"), list)
 
     @property
+    def pistons(self) -> int:
+        walls = [entry for entry in self.dynamics.get("forces", ()) if entry["kind"] == "wall"]
+        return sum(bool(quantities.VELOCITY.parse(wall["velocity"])) for wall in walls)
+
+    @property
     def is_struck(self) -> bool:
         """Whether it begins with a kick, has a piston, or begins a run whose structure had a flow."""
-        entries = self.dynamics.get("forces", ())
-        piston = any(entry["kind"] == "wall" and quantities.VELOCITY.parse(entry["velocity"]) for entry in entries)
-        return piston or bool(self.dynamics.get("kick")) or (self.number == 1 and bool(self.summary.get("first_flow")))
+        return bool(self.pistons or self.dynamics.get("kick") or (self.number == 1 and self.summary.get("first_flow")))
 
     @property
     def flows(self) -> bool:

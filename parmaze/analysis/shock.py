@@ -101,8 +101,23 @@ def _between(profiles: Profiles, one: Array, other: Array) -> Array:
     return np.clip((half - distances) / width + 0.5, 0, 1)
 
 
+def _power_per_area(stage: Segment, part: Profiles) -> float:
+    """The rate at which the cell gains energy over the times of this part, in GPa km/s.
+
+    No slice has an energy of its own. But with one piston, and no other source, all that gain is at the front.
+    """
+    others = stage.controls("temperature") or stage.dynamics.get("kick") or stage.dynamics.get("absorbed_energy")
+    if stage.pistons != 1 or others:
+        return np.nan
+    first, last = np.searchsorted(stage.times, 1e3 * part.times[[0, -1]] - 1e-5)
+    table, places = stage.rows(slice(first, last + 1)).table, part.columns["position_A"][0]
+    energy = table.get("internal_eV", table["potential_eV"]) + table["kinetic_eV"]
+    area = np.mean(table.get("volume_A3", stage.summary.get("volume_A3", np.nan))) / (places[0] + places[-1])
+    return float(100 * np.polyfit(table["time_fs"], energy, 1)[0] / area / units.GPa)  # 1 Å/fs is 100 km/s.
+
+
 def _state_behind(
-    profiles: Profiles, front: Front, block: Array, ahead: dict[str, float], speed: float
+    stage: Segment, profiles: Profiles, front: Front, block: Array, ahead: dict[str, float], speed: float
 ) -> dict[str, float]:
     """At the front's times in this `block`. `speed` is its own in the cell's frame."""
     times, places = profiles.times[front.indices[block]], front.places[block]
@@ -111,6 +126,10 @@ def _state_behind(
     behind = _means(part, _between(part, *(places + share * (pushed - places) for share in _BEHIND)))
     shock, particle = (front.direction * (own - ahead["flow"]) for own in (speed, behind["flow"]))
     compression = behind["density"] / ahead["density"]
+    # In GPa: the internal and the kinetic energy that the front adds, per volume that it sweeps.
+    added = (behind["pressure"] + ahead["pressure"]) / 2 * (1 - 1 / compression)
+    added += ahead["density"] * (behind["flow"] ** 2 - ahead["flow"] ** 2) / 2
+    power = _power_per_area(stage, profiles.at(front.indices[[block[0] - 1, block[-1]]]))
     return {
         "speed_km_per_s": shock,
         "particle_km_per_s": particle,
@@ -121,14 +140,15 @@ def _state_behind(
         "first_pressure_GPa": ahead["pressure"],
         "mass_jump": compression * (1 - particle / shock),
         "momentum_jump": (behind["pressure"] - ahead["pressure"]) / (ahead["density"] * shock * particle),
+        "energy_jump": power / (shock * added),
     }
 
 
-def add_shock_of_profiles(results: Results, profiles: Profiles | None, expected: bool) -> None:
-    """For a piston or an impact. The front counts over the second half of its way. If one is `expected`, a note says
-    why there is none.
+def add_shock_of_profiles(results: Results, stage: Segment, profiles: Profiles | None) -> None:
+    """For a piston or an impact. The front counts over the second half of its way. If the stage itself strikes the
+    matter, a note says why there is none.
     """
-    notes = results.notes if expected else []
+    notes = results.notes if stage.is_struck else []
     if profiles is None:
         notes.append('No shock speed: it needs profiles; set output.profile = { axis = "z" }, along the shock.')
         return
@@ -145,7 +165,7 @@ def add_shock_of_profiles(results: Results, profiles: Profiles | None, expected:
     early = profiles.at(front.indices[: len(late) // 2 + 1])
     carried = 10 * front.flow_ahead * (early.times[:, None] - times[late[[0, -1]]]) + places[late[[0, -1]]]
     ahead = _means(early, _between(early, *carried.T))
-    blocks = [_state_behind(profiles, front, block, ahead, speed) for block in np.array_split(late, _BLOCKS)]
+    blocks = [_state_behind(stage, profiles, front, block, ahead, speed) for block in np.array_split(late, _BLOCKS)]
     values = {key: mean_and_error([block[key] for block in blocks]) for key in blocks[0]}
     halves = [np.polyfit(times[part], places[part] / 10, 1)[0] for part in np.array_split(late, 2)]
     error = max(float(np.sqrt(covariance[0, 0])), abs(float(halves[1] - halves[0])) / 2)

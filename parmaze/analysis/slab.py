@@ -15,6 +15,10 @@ from parmaze.analysis.thermodynamics import VACUUM_NOTE
 
 _KEY = "surface_tension_mN_per_m"
 _OF_THE_BULK = ("pressure_GPa", "density_g_per_cm3", "enthalpy_eV_per_atom", "viscosity_mPa_s")
+_TOO_HIGH = (
+    "Orbital-free functionals are least accurate at a surface. They make the surface tension of liquid sodium 25 to "
+    '65% too high; see "Driven matter" in the manual\'s validation.'
+)
 _COMPONENTS = ("xx", "xy", "xz", "xy", "yy", "yz", "xz", "yz", "zz")
 # One GPa Å.
 _MILLINEWTON_PER_METRE = 100.0
@@ -22,8 +26,8 @@ _MILLINEWTON_PER_METRE = 100.0
 
 def _why_no_tension(segment: Segment) -> str | None:
     held = segment.dynamics.get("fixed") or any(map(segment.summary.get, ("fixed_atoms", "partly_fixed_atoms")))
-    if segment.is_driven or segment.dynamics.get("forces") or held:
-        return "it needs free surfaces at rest, with no fixed atoms or forces from outside"
+    if segment.dynamics.get("forces") or held:
+        return "it needs free surfaces, with no fixed atoms or forces from outside"
     if segment.controls("pressure"):
         return "a barostat takes it up; use a fixed cell"
     if not np.allclose(segment.table.get("volume_A3", segment.summary["volume_A3"]), segment.summary["volume_A3"]):
@@ -34,7 +38,7 @@ def _why_no_tension(segment: Segment) -> str | None:
 
 
 def add_surface_tension(results: Results, segment: Segment) -> None:
-    if not (slabs := segment.summary.get("slabs")):
+    if segment.is_driven or not (slabs := segment.summary.get("slabs")):
         return results.refuse(_KEY)
     if reason := _why_no_tension(segment):
         return results.refuse(_KEY, f"No surface tension: {reason}.")
@@ -44,6 +48,7 @@ def add_surface_tension(results: Results, segment: Segment) -> None:
     heights = segment.table["volume_A3"] / slabs["area_A2"]
     mean = correlated_mean(_MILLINEWTON_PER_METRE * heights * (across - along) / (2 * slabs["count"]))
     results.give(_KEY, mean.value, mean.error)
+    results.notes.append(_TOO_HIGH)
     if mean.samples < FEW_SAMPLES:
         results.notes.append("The surface tension has few independent samples, so its error may be too small.")
     if results.numbers["phase"] != "liquid":

@@ -63,10 +63,13 @@ def add_means(results: Results, segment: Segment, atoms: int, mass: float | None
         results.give(name, float(series.mean()), mean.error if mean else None)
         scarce += [name.partition("_")[0]] if mean and mean.samples < FEW_SAMPLES and name in segment.columns else []
     results.numbers["drift_eV_per_atom_ps"] = drift(table, atoms) if enough else None
-    if not enough:
+    if segment.is_driven:
+        results.notes.append(
+            "The matter is driven, so its means are not those of one state, and it has no heat capacity, diffusion or "
+            "viscosity."
+        )
+    elif not enough:
         results.notes.append(f"The run is too short for error bars or a drift: they need {LEAST_ROWS} steps.")
-    elif segment.is_driven:
-        results.notes.append("The matter is driven, so these are means over its changes, and not those of one state.")
     elif segment.ramps:
         results.notes.append("A target follows a ramp, so these are means along it, and not those of one state.")
     elif scarce:

@@ -51,7 +51,7 @@ def _first_in_noise(blocks: Array) -> int | None:
 
 
 def _obstacle(results: Results, segment: Segment) -> str | None:
-    if segment.summary.get("vacuum") or (results.numbers["frames"] and results.numbers["phase"] != "liquid"):
+    if results.numbers["frames"] and results.numbers["phase"] != "liquid":
         return "the cell is not known to be filled with liquid"
     if (
         not segment.is_steady
@@ -66,6 +66,8 @@ def _obstacle(results: Results, segment: Segment) -> str | None:
 
 def add_viscosity(results: Results, whole: Segment) -> None:
     """The integral is averaged from where the correlation sinks into its noise to twice that time."""
+    if whole.is_driven or whole.summary.get("vacuum"):  # Other notes say so.
+        return results.refuse(_KEY)
     if (segment := whole.having(*_TENSOR)) is None:
         advice = "output.stress = true, which can also be set on a resume"
         return results.refuse(_KEY, f"No viscosity: it needs the pressure tensor, from {advice}.")
@@ -113,7 +115,7 @@ def correct_diffusion(results: Results, segment: Segment, cell: Array) -> None:
     """
     diffusion, viscosity = results.numbers["diffusion_cm2_per_s"], results.numbers[_KEY]
     known = [entry for entry in (diffusion, *diffusion["by_element"].values()) if entry["einstein"] is not None]
-    if not known:
+    if not known or segment.summary.get("vacuum"):
         return
     if viscosity is None:
         results.notes.append(_UNCORRECTED)

@@ -46,6 +46,8 @@ _SAME_POTENTIALS = 1.15
 _STALE_STRAIN = 0.025
 # New measurements take about as long as this many steps of the sample.
 _RENEWAL_STEPS = 400
+# The part of a piston's work that a level may lose.
+_OF_DRIVE = 0.01
 # This factor on the tolerance costs about an eighth more FFTs.
 _CAREFUL = math.sqrt(PROBE)
 
@@ -74,9 +76,11 @@ class Watch(NamedTuple):
         return cls(tightening=_CAREFUL if given.may_flow and not given.settings.schedule[0].driving_speed else 1.0)
 
     def tightening_in(self, stage: Stage) -> float:
-        """The predictor follows neither the cell's shape nor a flow, so loose solves would do work on both."""
-        swings = ENSEMBLES[stage.ensemble].needs_stress and stage.cell != "isotropic"
-        return self.tightening * (_CAREFUL if swings or stage.driving_speed else 1)
+        """The predictor does not follow the cell's shape, so loose solves would heat a cell whose shape swings. And
+        a kick's impact can be over before any probe has shown their work.
+        """
+        swings = "pressure" in ENSEMBLES[stage.ensemble].needs and stage.cell != "isotropic"
+        return self.tightening * (_CAREFUL if swings or stage.kick else 1)
 
     def with_probe(self, work: float, variance: float, steps: int) -> "Watch":
         return self._replace(probes=(*self.probes[-WINDOW:], (work, variance, steps)))
@@ -104,6 +108,8 @@ class Seen(NamedTuple):
     """The highest `least_temperature` of the last steps. Unlike a mean, it needs no time to settle."""
     electrons: float | None = None
     """Their present k_B T."""
+    power: float = 0.0
+    """That of a piston, or of any other force from outside."""
 
 
 class Decision(NamedTuple):
@@ -221,6 +227,7 @@ def decide(given: Given, measured: Measurements, watch: Watch, seen: Seen) -> De
 
     temperature = max(wanted.highest, own if seen.age >= WINDOW else 0.0)  # A weak thermostat may lag.
     allowed = allowed_drift(given, measured, temperature) * given.atoms * present.timestep
+    allowed = max(allowed, _OF_DRIVE * abs(seen.power) * present.timestep)
     harmless = harmless_work(temperature, given.atoms, SHARE * allowed)
     if given.settings.solver.tolerance == "auto":
         watch = _control_solves(watch, work_bounds(watch.probes, harmless)[0], SHARE * allowed)

@@ -110,10 +110,8 @@ class Steering:
             own = Motion.of(max(recent.temperature, COLDEST), comm.sum_in_place(recent.motion.copy()))
         cell, swing = (state.cell, 0.0) if starts_stage else (recent.cell, recent.swing**0.5)
         age, (hottest,) = max(recent.age, 1), comm.max(recent.hottest)
-        seen = Seen(
-            course.timetable, state.step, starts_stage, cell, own, age, swing, hottest, state.electron_temperature
-        )
-        return self._decided(course, seen)
+        seen = Seen(course.timetable, state.step, starts_stage, cell, own, age, swing, hottest)
+        return self._decided(course, seen._replace(electrons=state.electron_temperature, power=state.power))
 
     def _decided(self, course: Course, seen: Seen) -> Course:
         given, measured, comm = self._plan.given, course.measured, self._partition.comm
@@ -176,7 +174,6 @@ class Steering:
         if state.step == timetable.end:  # The next stage makes its own choices.
             return course
         (hottest,) = self._partition.comm.max(course.recent.hottest)
-        seen = Seen(
-            timetable, state.step, False, state.cell, measured.motion, 0, 0.0, hottest, state.electron_temperature
-        )
+        seen = Seen(timetable, state.step, False, state.cell, measured.motion, 0, hottest=hottest)
+        seen = seen._replace(electrons=state.electron_temperature)
         return self._decided_anew(course, seen)

@@ -16,6 +16,10 @@ Table = list[list[str]]
 _STATE = ("density_g_cm3", "temperature_K", "temperature_eV", "pressure_GPa", "energy_eV_per_atom")
 _HUGONIOT = ("temperature_K", "temperature_eV", "compression", "pressure_GPa", "shock_km_per_s", "particle_km_per_s")
 _DETAILS = ("shell_correction_GPa", "diffusion_cm2_per_s", "mutual_diffusion_cm2_per_s", "viscosity_mPa_s")
+_DRIVEN = (
+    *("shock_km_per_s", "particle_km_per_s", "shocked_pressure_GPa", "shocked_density_g_per_cm3"),
+    *("shocked_temperature_K", "modulus_GPa", "peak_stress_GPa", "late_stress_GPa", "surface_tension_mN_per_m"),
+)
 
 
 def with_error(row: Row, name: str) -> str:
@@ -50,8 +54,10 @@ def tables_of(result: Mapping[str, Any], for_report: bool = False) -> dict[str, 
         }
         for row in result["rows"]
     ]
+    driven = [row | {"labels": labels_of(row)} for row in result["rows"] if any(map(row.get, _DRIVEN))]
     parts: dict[str, tuple[list[Row], Sequence[str]]] = {
         "States": (rows, (*_STATE, "thermal_expansion_per_K", *(_DETAILS if for_report else ()))),
+        "Shocks, strains and surfaces": (driven, _DRIVEN),
         "Before the shock": ([row for row in result["starts"] if "source" in row], (*_STATE, "phase", "source")),
         "The Hugoniot": (result["hugoniot"], _HUGONIOT),
         "Points of the Hugoniot that were not found": (result["hugoniot_missing"], (*_STATE[:3], "reason")),

@@ -6,6 +6,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase import units
 from support.runs import analyzed, write_table
 
 import parmaze
@@ -31,8 +32,11 @@ def write_profiles(folder, regions, length=400.0, shift=0.0, mirrored=False):
 
 
 def driven_run(folder, **dynamics):
+    """Its energy grows by the work of the piston, whose area is 100 Å²."""
+    steps, dynamics = np.arange(201), {"ensemble": "nve", "timestep": "10 fs"} | dynamics
+    work = SHOCKED[2] * units.GPa * 100 * PARTICLE / 10 * steps
     return write_table(
-        folder, 1000, {"ensemble": "nve", "timestep": "10 fs"} | dynamics, temperature_K=300 + np.arange(201)
+        folder, 1000, dynamics, temperature_K=300 + steps, potential_eV=work, kinetic_eV=0, volume_A3=4e4
     )
 
 
@@ -65,9 +69,8 @@ def test_a_front_gives_its_speed_and_state(tmp_path, regions, keys, shift, mirro
         for key in ("speed_km_per_s", "density_g_per_cm3", "particle_km_per_s", "pressure_GPa")
     ]
     np.testing.assert_allclose(found, [SHOCK, *SHOCKED], rtol=0.01)
-    np.testing.assert_allclose(
-        [results.numbers["shock"][f"{name}_jump"] for name in ("mass", "momentum")], 1, atol=0.01
-    )
+    jumps = [results.numbers["shock"][f"{name}_jump"] for name in ("mass", "momentum", "energy")]
+    assert jumps == pytest.approx([1, 1, 1 if regions is piston else None], abs=0.01)
     assert "jump conditions" not in " ".join(results.notes)
 
 

@@ -120,7 +120,7 @@ def test_the_size_correction_in_si_units():
     entry = {"einstein": 5e-5, "einstein_error": 1e-6}
     numbers = {"temperature_K": 434, "viscosity_mPa_s": 0.5, "viscosity_mPa_s_error": 0.05}
     results = SimpleNamespace(numbers=numbers | {"diffusion_cm2_per_s": (given := entry | {"by_element": {}})})
-    correct_diffusion(results, SimpleNamespace(controls=lambda key: False), 17 * np.eye(3))
+    correct_diffusion(results, SimpleNamespace(controls=lambda key: False, summary={}), 17 * np.eye(3))
     expected = 2.837297 * 1.380649e-23 * 434 / (6 * np.pi * 0.5e-3 * 17e-10) * 1e4
     assert given["infinite"] - 5e-5 == pytest.approx(expected, rel=1e-5)
 

@@ -36,8 +36,8 @@ class Policy:
         self.first_step, self.step, self.said = self.timetable.stage.timestep, 0, []
         self.promise = allowed_drift(self.given, MEASURED, HEAT) * atoms * self.first_step
 
-    def sees(self, cell=CELL, motion=MOTION, age=WINDOW, starts_stage=False, swing=0.0, hottest=0.0):
-        seen = Seen(self.timetable, self.step, starts_stage, cell, motion, age, swing, hottest)
+    def sees(self, cell=CELL, motion=MOTION, age=WINDOW, starts_stage=False, swing=0.0, hottest=0.0, power=0.0):
+        seen = Seen(self.timetable, self.step, starts_stage, cell, motion, age, swing, hottest, power=power)
         decision = decide(self.given, MEASURED, self.watch, seen)
         self.watch, self.timetable = decision.watch, decision.timetable
         self.said += [decision.warning[1]] if decision.warning else []
@@ -104,6 +104,13 @@ def test_the_work_of_loose_solves_is_cut_after_one_probe_and_relaxed_when_it_has
     assert policy.sees().watch.tightening < 0.2 and policy.watch.probe_after == 1
     assert policy.follows(np.zeros(4000)).watch.tightening == 1
     assert (policy.said, policy.step_ratio) == ([], 1)
+
+
+@pytest.mark.parametrize(("share", "tightened"), [(0.002, False), (0.02, True)])
+def test_the_solves_may_lose_a_small_part_of_a_pistons_work(share, tightened):
+    policy = Policy()
+    policy.watch = policy.watch.with_probe(work := 500 * policy.promise, (20 * policy.promise) ** 2, WINDOW)
+    assert (policy.sees(power=work / share / policy.timetable.stage.timestep).watch.tightening < 1) == tightened
 
 
 @pytest.mark.parametrize(("steps", "tightened"), [(26, False), (100, True)])
