@@ -10,7 +10,7 @@ from ase.data import atomic_masses, atomic_numbers
 from parmaze.analysis import thermodynamics
 from parmaze.analysis.bond_order import add_bond_order, add_melting_point
 from parmaze.analysis.cell import add_cell
-from parmaze.analysis.deformation import add_deformation
+from parmaze.analysis.deformation import add_deformation, add_pulling
 from parmaze.analysis.dynamic_structure import add_dynamic_structure
 from parmaze.analysis.fluctuations import add_responses
 from parmaze.analysis.mobility import Mobility
@@ -21,7 +21,7 @@ from parmaze.analysis.results import Results, blank_numbers
 from parmaze.analysis.scales import flight_time, spacing_of
 from parmaze.analysis.segments import Segment, read_segments
 from parmaze.analysis.shock import add_shock_of_cell, add_shock_of_profiles
-from parmaze.analysis.slab import add_surface_tension, drop_bulk_numbers
+from parmaze.analysis.slab import add_surface_tension, drop_bulk_numbers, with_own_vacuum
 from parmaze.analysis.species import Species
 from parmaze.analysis.statistics import LEAST_ROWS, unsettled
 from parmaze.analysis.structure import add_pair_distribution, add_structure_factor
@@ -100,7 +100,7 @@ def _add_from_frames(results: Results, segment: Segment, frames: Frames, species
     repeat = (1, 1, 1) if "vacuum" in system else system.get("repeat", (1, 1, 1))
     add_cell(results, frames, repeat, segment.controls("pressure"))
     mobility = Mobility(frames, results.numbers["rdf"]["first_peak_A"] or spacing_of(frames))
-    add_bond_order(results, frames, mobility, choices.axis)
+    add_bond_order(results, frames, None if segment.is_driven else mobility, choices.axis)
     if segment.is_driven:
         return
     window = min(_WINDOW, _FLIGHTS * flight_time(frames, results.numbers["temperature_K"]))
@@ -123,11 +123,12 @@ def _species(segment: Segment, frames: Frames | None) -> Species:
 
 def _add_driving(results: Results, whole: Segment, settled: Segment, profiles: Profiles | None) -> None:
     add_deformation(results, whole)
+    add_pulling(results, whole)
     if whole.controls("shock_speed"):
         add_shock_of_cell(results, whole, settled)
     elif whole.is_struck or whole.flows:
         add_shock_of_profiles(results, whole, profiles and profiles.during(whole.start, whole.times[-1]))
-    if profiles and (own := profiles.during(settled.times[0], settled.times[-1])) and not whole.is_driven:
+    if profiles and (own := profiles.during(settled.times[0], settled.times[-1])) and not whole.is_struck:
         results.tables["slices"] = mean_profile(own)
 
 
@@ -178,13 +179,14 @@ def analyze_segment(whole: Segment, choices: Choices, profiles: Profiles | None)
 
 def analyze_run(directory: Path, choices: Choices = Choices(), stage: str | None = None) -> list[Results]:  # noqa: B008
     """The results of each stage of a run, or of the one that is named."""
-    segments = read_segments(directory, stage)
+    segments, found = read_segments(directory, stage), []
     profiles = read_profiles(segments[0])
-    found = [results for segment in segments if (results := analyze_segment(segment, choices, profiles))]
-    for results in found:
-        results.profiles = profiles and profiles.during(segments[0].start, segments[-1].times[-1])
-        if segments[0].summary.get("vacuum"):
-            drop_bulk_numbers(results)
+    for segment in map(with_own_vacuum, segments):
+        if results := analyze_segment(segment, choices, profiles):
+            results.profiles = profiles and profiles.during(segments[0].start, segments[-1].times[-1])
+            if segment.summary.get("vacuum"):
+                drop_bulk_numbers(results)
+            found.append(results)
     if not found:
         what = "every stage of the run" if len(segments) > 1 else f"stage '{stage}' of the run" if stage else "the run"
         raise InputError(f"{what} in {directory} ends before --skip, at {segments[-1].times[-1]:g} fs")

@@ -55,8 +55,11 @@ def _name_phase(results: Results, frames: Frames, flows: bool, fraction: float) 
     return None
 
 
-def add_bond_order(results: Results, frames: Frames, mobility: Mobility, axis: int | None) -> None:
-    """The profiles are over the planes that the other two edges span. Without an axis, it is the longest edge."""
+def add_bond_order(results: Results, frames: Frames, mobility: Mobility | None, axis: int | None) -> None:
+    """The profiles are over the planes that the other two edges span. Without an axis, it is the longest edge.
+
+    Driven matter has no `mobility`, since its atoms leave their neighbours in a solid too.
+    """
     lengths = np.linalg.norm(frames.cells, axis=2).mean(axis=0)
     axis = 2 - int(np.argmax(lengths[::-1].round(6))) if axis is None else axis
     height = np.mean(1 / np.linalg.norm(np.linalg.inv(frames.cells)[:, :, axis], axis=1))
@@ -81,7 +84,10 @@ def add_bond_order(results: Results, frames: Frames, mobility: Mobility, axis: i
     }
     mean = float(np.mean(history))
     coexisting = np.mean(separated) > 0.9 and _LIQUID < min(history) <= max(history) < _CRYSTAL
-    phase = "solid and liquid" if coexisting else _name_phase(results, frames, mobility.flows, mean)
+    if mobility is None:
+        phase = "crystal" if mean > _CRYSTAL else None
+    else:
+        phase = "solid and liquid" if coexisting else _name_phase(results, frames, mobility.flows, mean)
     results.numbers |= {"crystalline_fraction": mean, "profile_axis": "xyz"[axis], "phase": phase}
     if phase == "mixed" and abs(history[-1] - history[0]) > 0.5:
         results.notes.append(

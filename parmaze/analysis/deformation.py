@@ -1,6 +1,10 @@
-"""The stress against the strain, in a stage with a strain rate. The stress is the true one, and positive in tension."""
+"""The stress against the strain in a stage with a strain rate, and the force against the way of a spring that pulls.
+
+The stress is the true one, and positive in tension.
+"""
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from parmaze.analysis.results import Results
 from parmaze.analysis.segments import Segment
@@ -12,6 +16,10 @@ from parmaze.values.quantities import STRAIN_RATE
 # The modulus is the slope at zero of a parabola through this much strain. A line would be 5% off in aluminium.
 _ELASTIC = 0.02
 _LEAST_STEPS = 8
+# Matter with a smaller crystalline fraction has a viscosity, and no stress that is worth calling a peak.
+_DISORDERED = 0.1
+# One GPa fs.
+_MPA_S = 1e-3
 _COMPONENTS = ("xx", "yy", "zz", "yz", "xz", "xy")
 
 
@@ -45,18 +53,39 @@ def add_deformation(results: Results, segment: Segment) -> None:
             _slope(strains[elastic], stresses[own][elastic]) if known else (None, None)
         )
     late = stresses[driven][len(strains) // 2 :]
+    error, order = (
+        correlated_mean(late).error if len(late) >= LEAST_ROWS else None,
+        results.numbers["crystalline_fraction"],
+    )
+    per_stress = _MPA_S / rates[name] if len(name) == 2 and order is not None and order < _DISORDERED else None
     results.numbers["deformation"] = {
         "late_stress_GPa": float(late.mean()),
-        "late_stress_GPa_error": correlated_mean(late).error if len(late) >= LEAST_ROWS else None,
+        "late_stress_GPa_error": error,
+        "viscosity_mPa_s": per_stress and per_stress * float(late.mean()),
+        "viscosity_mPa_s_error": per_stress and error and abs(per_stress) * error,
         "component": driven,
         "strain": float(strains[-1]),
         "peak_stress_GPa": float(stresses[driven][peak]),
         "peak_strain": float(strains[peak]),
         "modulus_GPa": moduli,
     }
+    if per_stress:
+        return
     if moduli[driven] is None:
         results.notes.append(f"No modulus: it needs {_LEAST_STEPS} steps within a strain of {_ELASTIC:g}.")
     elif (segment.summary.get("accuracy") or {}).get("level") == "fast":
         results.notes.append('At the level "fast" a modulus can be off by several percent; "normal" has it to 1%.')
     if segment.summary.get("vacuum"):
         results.notes.append("The stress is the force over the whole cell's area, of which vacuum is a part.")
+
+
+def add_pulling(results: Results, segment: Segment) -> None:
+    """For the stage's first spring whose sites move."""
+    if not segment.pulling:
+        return
+    name, velocity = next(iter(segment.pulling.items()))
+    speed = float(np.linalg.norm(velocity))
+    forces = np.column_stack([segment.table[f"{name}_f{axis}_eV_per_A"] for axis in "xyz"]) @ velocity / speed
+    way = speed / 100 * (segment.times - segment.start)  # 1 Å/fs is 100 km/s.
+    work = cumulative_trapezoid(forces, way, initial=0) + forces[0] * way[0] / 2
+    results.tables["pulling"] = {"way_A": way, "force_eV_per_A": forces, "work_eV": work}

@@ -8,7 +8,7 @@ from parmaze.analysis.profiles import Profiles
 from parmaze.numerics.arrays import Array
 
 # In Å: the flow on either side of a front is the mean over this length, which is a few layers of atoms.
-_WINDOW = 10.0
+WINDOW = 10.0
 # A window with less than this part of the usual mass reaches into vacuum.
 _FILLED = 0.7
 # A front that has lost half its height has met a surface or a release wave.
@@ -35,7 +35,7 @@ class Front(NamedTuple):
 def _front(profiles: Profiles, direction: int) -> Front | None:
     """The front that runs this way, into the thinner matter."""
     density, width = profiles.columns["density_g_cm3"], 2 * profiles.columns["position_A"][0, 0]
-    count, momenta = max(round(_WINDOW / width), 1), density * np.nan_to_num(profiles.flow)
+    count, momenta = max(round(WINDOW / width), 1), density * np.nan_to_num(profiles.flow)
 
     def beside(values: Array, side: int) -> Array:
         """The sums over the window below or above the lower face of each slice."""
@@ -67,7 +67,7 @@ def _front(profiles: Profiles, direction: int) -> Front | None:
     linked = (
         present[1:]
         & present[:-1]
-        & (np.abs(onward - np.median(onward[present[1:]] if present[1:].any() else 0)) < _WINDOW)
+        & (np.abs(onward - np.median(onward[present[1:]] if present[1:].any() else 0)) < WINDOW)
     )
     starts, ends = np.flatnonzero(np.diff(linked, prepend=False, append=False)).reshape(-1, 2).T
     if not len(starts):

@@ -45,9 +45,12 @@ _LABELS = {
     "enthalpy_eV_per_atom": "enthalpy (eV/atom)",
     "strain": "strain",
     "stress_GPa": "stress (GPa)",
+    "way_A": "way of the spring's sites (Å)",
+    "force_eV_per_A": "force along it (eV/Å)",
+    "work_eV": "work (eV)",
     "front_A": "place of the front (Å)",
     "density_g_cm3": "density (g/cm³)",
-    "flow_km_per_s": "flow along the axis (km/s)",
+    "flow_km_per_s": "flow (km/s)",
     "normal_pressure_GPa": "normal pressure (GPa)",
 }
 TITLES = {
@@ -55,6 +58,7 @@ TITLES = {
     "temperatures": "Temperatures",
     "caloric": "Energy against temperature",
     "stress_strain": "Stress against strain",
+    "pulling": "A spring's pull",
     "diagrams": "Position and time",
     "front": "The shock's front",
     "slices": "Mean profiles",

@@ -61,12 +61,16 @@ def read_profiles(segment: Segment) -> Profiles | None:
 
 
 def mean_profile(profiles: Profiles) -> dict[str, Array]:
-    """The table of the means over time. What an atom has is weighted by the atoms."""
-    columns, atoms = profiles.columns | {"flow_km_per_s": profiles.flow}, profiles.columns["atoms"]
+    """The table of the means over time. What an atom has is weighted by the atoms.
+
+    The flow along the axis has the plain name, and the other two end in their axes.
+    """
+    flows = {f"flow_km_per_s{'' if own == profiles.axis else f'_{own}'}": f"flow_{own}_km_per_s" for own in "xyz"}
+    columns = profiles.columns | {name: profiles.columns[own] for name, own in flows.items()}
     table = {"place_A": columns["position_A"].mean(axis=0), "density_g_cm3": columns["density_g_cm3"].mean(axis=0)}
-    for name, weights in (("flow_km_per_s", atoms), ("temperature_K", atoms), ("crystalline_fraction", atoms)):
-        total = np.sum(weights * np.isfinite(columns[name]), axis=0)
-        table[name] = np.nansum(weights * columns[name], axis=0) / np.where(total > 0, total, np.nan)
+    for name in (*sorted(flows), "temperature_K", "crystalline_fraction"):
+        total = np.sum(columns["atoms"] * np.isfinite(columns[name]), axis=0)
+        table[name] = np.nansum(columns["atoms"] * columns[name], axis=0) / np.where(total > 0, total, np.nan)
     if np.isfinite(pressure := columns["normal_pressure_GPa"]).all():
         table["normal_pressure_GPa"] = pressure.mean(axis=0)
     return table

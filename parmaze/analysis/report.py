@@ -82,11 +82,14 @@ def _shock(shock: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "jump conditions", ", ".join(f"{name} {_with_error(shock, f'{name}_jump', '.3f')}" for name in known)
 
 
-def _deformation(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _deformation(found: Mapping[str, Any], barostat: bool) -> Iterator[tuple[str, str]]:
     name, moduli = found["component"], found["modulus_GPa"]
     yield "strain", f"{found['strain']:.4g} in {name}"
+    if found["viscosity_mPa_s"] is not None:
+        yield "viscosity", f"{_with_error(found, 'viscosity_mPa_s', '.3g')} mPa·s, at this rate"
+        return
     if moduli[name] is not None:
-        shown = [name, *(own for own in ("xx", "yy", "zz") if own != name and name[0] == name[1])]
+        shown = [name, *(own for own in ("xx", "yy", "zz") if own != name and name[0] == name[1] and not barostat)]
         yield "modulus", ", ".join(f"{own} {_with_error(moduli, own, '.4g')}" for own in shown) + " GPa"
     yield "peak stress", f"{found['peak_stress_GPa']:.4g} GPa, at a strain of {found['peak_strain']:.3g}"
     yield "late stress", f"{_with_error(found, 'late_stress_GPa', '.4g')} GPa, over the second half"
@@ -111,7 +114,7 @@ def rows(numbers: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if numbers["crystalline_fraction"] is not None:
         yield "phase", f"{numbers['phase'] or 'cannot tell'}, {numbers['crystalline_fraction']:.0%} crystalline"
     yield from _shock(numbers["shock"])
-    yield from _deformation(numbers["deformation"]) if numbers["deformation"] else ()
+    yield from _deformation(numbers["deformation"], "pressure" in numbers["targets"]) if numbers["deformation"] else ()
     yield from _means(numbers, _OF_THE_STATE)
     for name, group in numbers["groups"].items():
         yield f"group {name} ", f"{_with_error(group, 'temperature_K', '.6g')} K"

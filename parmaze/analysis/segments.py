@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from parmaze.errors import InputError
+from parmaze.forces.catalogue import term_name
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.folder import THERMO, read_summary
 from parmaze.io.table import read_table
 from parmaze.numerics.arrays import Array
-from parmaze.units import FS, GPA, KELVIN
+from parmaze.units import FS, GPA, KELVIN, KM_PER_S
 from parmaze.values import quantities
 from parmaze.values.suggestions import nearest
 
@@ -84,6 +85,13 @@ class Segment:
         return sum(bool(quantities.VELOCITY.parse(wall["velocity"])) for wall in walls)
 
     @property
+    def pulling(self) -> dict[str, Array]:
+        """The velocity in km/s of each spring whose sites move, by the name with which its columns begin."""
+        springs = [entry["velocity"] for entry in self.dynamics.get("forces", ()) if entry["kind"] == "spring"]
+        velocities = [np.array([quantities.VELOCITY.parse(part) for part in own]) / KM_PER_S for own in springs]
+        return {term_name("spring", number): own for number, own in enumerate(velocities, 1) if own.any()}
+
+    @property
     def is_struck(self) -> bool:
         """Whether it begins with a kick, has a piston, or begins a run whose structure had a flow."""
         return bool(self.pistons or self.dynamics.get("kick") or (self.number == 1 and self.summary.get("first_flow")))
@@ -98,7 +106,7 @@ class Segment:
         """Whether it is far from equilibrium by design."""
         pushed = any(entry["kind"] == "constant" for entry in self.dynamics.get("forces", ()))
         given = any(map(self.dynamics.get, ("strain_rate", "absorbed_energy")))
-        return given or pushed or self.is_struck or self.flows
+        return given or pushed or bool(self.pulling) or self.is_struck or self.flows
 
     @property
     def is_steady(self) -> bool:

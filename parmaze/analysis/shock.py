@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from ase import units
 
-from parmaze.analysis.fronts import Front, leading_front
+from parmaze.analysis.fronts import WINDOW, Front, leading_front
 from parmaze.analysis.profiles import Profiles
 from parmaze.analysis.results import SHOCK_KEYS, Results, with_errors
 from parmaze.analysis.segments import Segment
@@ -26,6 +26,8 @@ from parmaze.values.quantities import SPEED
 _STEADY = 0.03
 # The part of the shocked matter that counts, from the front to where it was pushed. Both ends have edges of their own.
 _BEHIND = 0.25, 0.75
+# A release wave begins where the flow behind the front has lost this part of its highest value.
+_RELEASED = 0.1
 # The times of a front are pooled into this many blocks, for the errors.
 _BLOCKS = 4
 _CONDITIONS = {"mass_jump": "mass", "momentum_jump": "momentum", "energy_jump": "energy"}
@@ -44,14 +46,15 @@ def _give(results: Results, values: dict[str, tuple[float, float | None]]) -> No
     if missed:
         results.notes.append(
             f"The jump conditions miss the {' and the '.join(missed)}, so this is not one steady shock. It may need "
-            "a longer way or time to settle, or have split into an elastic wave and a plastic one."
+            "a longer way or time to settle, have split into an elastic wave and a plastic one, or have been overtaken "
+            "by a release."
         )
 
 
 def add_shock_of_cell(results: Results, whole: Segment, settled: Segment) -> None:
     """For `msst`. `settled` is the part of the stage in which the cell has come to rest."""
     table, atoms, mass = settled.table, results.numbers["atoms"], whole.summary.get("mass_u")
-    if len(settled.times) < LEAST_ROWS or not mass or not set(MultiScaleShock.columns) <= table.keys():
+    if not mass or not set(MultiScaleShock.columns) <= table.keys():
         return
     speed, compression = SPEED.parse(whole.dynamics["shock_speed"]) / KM_PER_S, table["compression"]
     if compression.mean() < 1 + _STEADY:
@@ -73,7 +76,11 @@ def add_shock_of_cell(results: Results, whole: Segment, settled: Segment) -> Non
         "momentum_jump": 1 + (pressure - table["rayleigh_GPa"]) / rise.mean(),
         "energy_jump": 1 + (table["shock_energy_eV"] - gain) / gain.mean(),
     }
-    _give(results, {"speed_km_per_s": (speed, 0.0)} | {key: correlated_mean(own)[:2] for key, own in series.items()})
+    has_errors = len(settled.times) >= LEAST_ROWS
+    means: dict[str, Any] = {
+        key: correlated_mean(own)[:2] if has_errors else (own.mean(), None) for key, own in series.items()
+    }
+    _give(results, {"speed_km_per_s": (speed, 0.0)} | means)
 
 
 def _means(profiles: Profiles, chosen: Array) -> dict[str, float]:
@@ -116,6 +123,17 @@ def _power_per_area(stage: Segment, part: Profiles) -> float:
     return float(100 * np.polyfit(table["time_fs"], energy, 1)[0] / area / units.GPa)  # 1 Å/fs is 100 km/s.
 
 
+def _depth_to_release(part: Profiles, front: Front, places: Array, deepest: float) -> float:
+    """How far behind the front at these `places` the matter keeps its speed. It is infinite if all of it does."""
+    depths = np.arange(WINDOW / 2, deepest - WINDOW / 2, WINDOW / 4)
+    windows = (places - front.direction * (depth + np.c_[[-WINDOW / 2, WINDOW / 2]]) for depth in depths)
+    gains = front.direction * (
+        np.array([_means(part, _between(part, *ends))["flow"] for ends in windows]) - front.flow_ahead
+    )
+    slower = gains < (1 - _RELEASED) * np.fmax.accumulate(gains)
+    return float(depths[slower.argmax()]) if slower.any() and slower[-1] else np.inf
+
+
 def _state_behind(
     stage: Segment, profiles: Profiles, front: Front, block: Array, ahead: dict[str, float], speed: float
 ) -> dict[str, float]:
@@ -123,7 +141,9 @@ def _state_behind(
     times, places = profiles.times[front.indices[block]], front.places[block]
     part = profiles.at(front.indices[block])
     pushed = front.origin + 10 * front.flow_behind * (times - profiles.times[front.indices[0]])
-    behind = _means(part, _between(part, *(places + share * (pushed - places) for share in _BEHIND)))
+    released = _depth_to_release(part, front, places, np.abs(pushed - places).min())
+    depths = front.direction * np.minimum(np.abs(pushed - places), released)
+    behind = _means(part, _between(part, *(places - share * depths for share in _BEHIND)))
     shock, particle = (front.direction * (own - ahead["flow"]) for own in (speed, behind["flow"]))
     compression = behind["density"] / ahead["density"]
     # In GPa: the internal and the kinetic energy that the front adds, per volume that it sweeps.
@@ -141,6 +161,7 @@ def _state_behind(
         "mass_jump": compression * (1 - particle / shock),
         "momentum_jump": (behind["pressure"] - ahead["pressure"]) / (ahead["density"] * shock * particle),
         "energy_jump": power / (shock * added),
+        "released": released,
     }
 
 
@@ -166,6 +187,11 @@ def add_shock_of_profiles(results: Results, stage: Segment, profiles: Profiles |
     carried = 10 * front.flow_ahead * (early.times[:, None] - times[late[[0, -1]]]) + places[late[[0, -1]]]
     ahead = _means(early, _between(early, *carried.T))
     blocks = [_state_behind(stage, profiles, front, block, ahead, speed) for block in np.array_split(late, _BLOCKS)]
+    if np.isfinite(released := np.median([block.pop("released") for block in blocks])):
+        results.notes.append(
+            f"A release wave follows about {released:.0f} Å behind the front, and the shocked state is that between "
+            "them. It weakens the shock once it has caught up; a thicker flyer delays that."
+        )
     values = {key: mean_and_error([block[key] for block in blocks]) for key in blocks[0]}
     halves = [np.polyfit(times[part], places[part] / 10, 1)[0] for part in np.array_split(late, 2)]
     error = max(float(np.sqrt(covariance[0, 0])), abs(float(halves[1] - halves[0])) / 2)

@@ -6,12 +6,17 @@ L is the cell's height, P_n and P_t the pressures across and along the slab, and
 Buff, J. Chem. Phys. 17, 338 (1949)). In a crystal it is the surface stress, which differs from the surface's energy.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from parmaze.analysis.results import PEAK_KEYS, Results
 from parmaze.analysis.segments import Segment
 from parmaze.analysis.statistics import FEW_SAMPLES, LEAST_ROWS, correlated_mean
 from parmaze.analysis.thermodynamics import VACUUM_NOTE
+from parmaze.io.folder import TRAJECTORY
+from parmaze.io.frames import Frames
+from parmaze.setup.geometry import filled_fraction
 
 _KEY = "surface_tension_mN_per_m"
 _OF_THE_BULK = ("pressure_GPa", "density_g_per_cm3", "enthalpy_eV_per_atom", "viscosity_mPa_s")
@@ -56,6 +61,18 @@ def add_surface_tension(results: Results, segment: Segment) -> None:
             "Unless the slab is liquid, its surface tension is a surface stress, and holds any strain's."
         )
     return None
+
+
+def with_own_vacuum(segment: Segment) -> Segment:
+    """Matter that fills its cell at first has vacuum only once it has torn. The stage's last frame tells."""
+    if not segment.summary.get("expects_vacuum"):
+        return segment
+    path = segment.directory / TRAJECTORY
+    if frames := Frames(path, segment.times[0], segment.times[-1]) if path.exists() else None:
+        vacuum = filled_fraction(frames.as_atoms(len(frames) - 1)) < 1
+    else:
+        vacuum = any(replace(segment, dynamics=keys).is_struck for keys in (*segment.earlier, segment.dynamics))
+    return replace(segment, summary=segment.summary | {"vacuum": vacuum})
 
 
 def drop_bulk_numbers(results: Results) -> None:

@@ -65,8 +65,8 @@ def add_means(results: Results, segment: Segment, atoms: int, mass: float | None
     results.numbers["drift_eV_per_atom_ps"] = drift(table, atoms) if enough else None
     if segment.is_driven:
         results.notes.append(
-            "The matter is driven, so its means are not those of one state, and it has no heat capacity, diffusion or "
-            "viscosity."
+            "The matter is driven, so its means are not those of one state, and its fluctuations give no heat "
+            "capacity, diffusion or viscosity."
         )
     elif not enough:
         results.notes.append(f"The run is too short for error bars or a drift: they need {LEAST_ROWS} steps.")
@@ -77,6 +77,7 @@ def add_means(results: Results, segment: Segment, atoms: int, mass: float | None
             f"Under {FEW_SAMPLES} independent samples of {', '.join(scarce)}: the run has not settled, or is too "
             "short, so those error bars may be too small."
         )
+    _add_groups(results, segment)
     _note_thermostat(results, segment)
     if segment.is_steady and "absorbed_eV" not in table:
         _note_inherited_targets(results, segment)
@@ -129,17 +130,23 @@ def _note_thermostat(results: Results, segment: Segment) -> None:
         )
 
 
-def _add_temperatures(results: Results, segment: Segment) -> None:
-    """The table and the means of the electrons' temperature, if it changes, and of each group's."""
-    table = segment.table
-    groups = {
-        name: table[key] for name in segment.summary.get("groups", ()) if (key := f"temperature_{name}_K") in table
-    }
+def _group_temperatures(segment: Segment) -> dict[str, Array]:
+    """A group of one atom has none."""
+    names = [name for name, size in segment.summary.get("groups", {}).items() if size > 1]
+    return {name: segment.table[key] for name in names if (key := f"temperature_{name}_K") in segment.table}
+
+
+def _add_groups(results: Results, segment: Segment) -> None:
     results.numbers["groups"] = {}
-    for name, series in groups.items():
+    for name, series in _group_temperatures(segment).items():
         error = correlated_mean(series).error if len(series) >= LEAST_ROWS else None
         results.numbers["groups"][name] = {"temperature_K": float(series.mean()), "temperature_K_error": error}
-    others = {f"temperature_K_group_{name}": series for name, series in groups.items()}
+
+
+def _add_temperatures(results: Results, segment: Segment) -> None:
+    """The table of the electrons' temperature, if it changes, and of each group's."""
+    table = segment.table
+    others = {f"temperature_K_group_{name}": series for name, series in _group_temperatures(segment).items()}
     if "absorbed_eV" in table or np.ptp(table.get("electron_temperature_K", 0.0)):
         others["temperature_K_electrons"] = table["electron_temperature_K"]
     if others:

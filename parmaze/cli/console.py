@@ -23,7 +23,7 @@ from parmaze.parallel.memory import gibibytes
 from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.plan import Plan
 from parmaze.units import ANGSTROM, FS
-from parmaze.values.quantities import TEMPERATURE
+from parmaze.values.quantities import TEMPERATURE, VELOCITY
 from parmaze.values.text import shortened
 from parmaze.version import VERSION
 
@@ -95,7 +95,9 @@ def _driving(stage: dict[str, Any]) -> Iterator[str]:
         if entry["kind"] == "wall":
             yield f"wall at {entry['axis']} = {entry['position']} moving at {entry['velocity']}"
         else:
-            yield " on ".join(filter(None, [entry["kind"], entry.get("group")]))
+            moves = any(map(VELOCITY.parse, entry.get("velocity", ())))
+            moving = f" moving at ({', '.join(entry['velocity'])})" if moves else ""
+            yield " on ".join(filter(None, [entry["kind"], entry.get("group")])) + moving
     if "absorbed_energy" in stage:
         yield f"{stage['absorbed_energy']} per atom absorbed"
     if "electron_coupling" in stage:
@@ -173,9 +175,10 @@ def header(plan: Plan, command: str) -> str:
     if command in ("energy", "relax") and settings.hot_electrons:
         electrons = TEMPERATURE.show(plan.model.temperature)
     has_shock = command in ("run", "check") and plan.model.vacuum and any(own.temperature for own in plan.given.drives)
+    vacuum = ", where vacuum may open" if plan.expects_vacuum else ", with vacuum"
     first = f"first {_electrons(electrons or '0 K')}, and then their temperature moves"
     lines = [
-        ("system", f"{facts['formula']} in {lengths} Å{', with vacuum' if plan.model.vacuum else ''}"),
+        ("system", f"{facts['formula']} in {lengths} Å{vacuum if plan.model.vacuum else ''}"),
         ("structure", _structure_facts(plan)),
         ("groups", ", ".join(f"{name} of {size}" for name, size in plan.group_sizes.items())),
         ("potentials", potentials),

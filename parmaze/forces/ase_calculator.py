@@ -9,8 +9,8 @@ import math
 import numpy as np
 from ase import Atoms
 
-from parmaze.errors import InputError, RunError
-from parmaze.forces.term import ForceTerm, Host, Values
+from parmaze.errors import InputError
+from parmaze.forces.term import ForceTerm, Host, TermFailed, Values
 from parmaze.integrators.state import Configuration, Forces, Particles
 from parmaze.numerics.arrays import Array
 from parmaze.units import ANGSTROM, EV
@@ -36,9 +36,9 @@ class AseCalculator(ForceTerm):
             energy = getattr(whole.calc, "results", {}).get("free_energy")
             energy = float(whole.get_potential_energy() if energy is None else energy)
         except Exception as error:  # The user's calculator may fail in any way, and on one rank alone.
-            raise RunError(f"the extra calculator failed: {type(error).__name__}: {error}") from error
+            raise TermFailed(f"the extra calculator failed: {type(error).__name__}: {error}") from error
         if not (math.isfinite(energy) and np.isfinite(forces).all()):
-            raise RunError("the extra calculator gave an energy or a force that is not finite")
+            raise TermFailed("the extra calculator gave an energy or a force that is not finite")
         return energy, forces, stress
 
     def __call__(self, at: Configuration) -> Forces:

@@ -24,12 +24,16 @@ class ForceEntry(NamedTuple):
     values: Pairs
 
 
+def term_name(kind: str, number: int) -> str:
+    """That with which a term's columns begin. A stage's first wall is "wall", and its second "wall2"."""
+    return f"{kind}{number}" if number > 1 else kind
+
+
 def named(entries: Iterable[ForceEntry]) -> Iterator[tuple[str, ForceEntry]]:
-    """With the name of each, with which its columns begin. A stage's second wall is "wall2"."""
     seen = Counter[str]()
     for entry in entries:
         seen[entry.kind] += 1
-        yield entry.kind + (str(seen[entry.kind]) if seen[entry.kind] > 1 else ""), entry
+        yield term_name(entry.kind, seen[entry.kind]), entry
 
 
 def column_of(name: str, column: str) -> str:

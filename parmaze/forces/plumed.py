@@ -4,10 +4,13 @@ PLUMED counts its steps from the start of the term's first stage. A bias may cha
 the hills of metadynamics do. Whatever its forces do not explain of its change is taken as work from outside.
 """
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
 
-from parmaze.errors import InputError
-from parmaze.forces.plumed_session import PlumedSession, cut_back, file_marks, new_library, read_input
+from parmaze.errors import InputError, ParmazeError
+from parmaze.forces.plumed_session import PlumedSession, cut_back, file_marks
 from parmaze.forces.term import ForceTerm, Host, Values, unexplained
 from parmaze.integrators.state import Configuration, Forces, Particles
 from parmaze.numerics.arrays import Array
@@ -33,12 +36,14 @@ class Plumed(ForceTerm):
         """That of the configuration that was accepted last."""
 
     @classmethod
-    def check(cls, values: Values, cell: Array) -> None:
-        try:
-            read_input(values["file"])
-        except InputError as error:
-            raise ValueError(str(error)) from None
-        new_library().finalize()
+    def check(cls, values: Values, cell: Array, atoms: int) -> None:
+        """PLUMED reads its input in a folder that is thrown away. A missing file may come from an earlier stage."""
+        with TemporaryDirectory() as folder:
+            try:
+                PlumedSession(values["file"], Path(folder), np.ones(atoms), 1.0, 1.0, False).close()
+            except ParmazeError as error:
+                if isinstance(error, InputError) or "cannot be found" not in str(error):
+                    raise ValueError(str(error)) from None
 
     def _opened(self, resumes: bool = False) -> PlumedSession:
         if self._session is None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from parmaze.errors import InputError, RunError
+from parmaze.forces.term import TermFailed
 from parmaze.io.files import writing
 from parmaze.numerics.arrays import Array
 from parmaze.units import AMU, ANGSTROM, FS, KJ_PER_MOL
@@ -77,7 +77,8 @@ class PlumedSession:
                     with suppress(shutil.SameFileError):
                         shutil.copyfile(source.parent / name, folder / name)
         self._library = library = new_library()
-        with self._calling(InputError):
+        with self._calling():
+            library.cmd("setNestedExceptions", 1)
             library.cmd("setMDEngine", "parmaze")
             library.cmd("setMDEnergyUnits", 1 / KJ_PER_MOL)
             library.cmd("setMDLengthUnits", 0.1 / ANGSTROM)
@@ -93,21 +94,21 @@ class PlumedSession:
             library.cmd("readInputLine", "FLUSH STRIDE=1")  # So that a checkpoint finds the files whole.
 
     @contextmanager
-    def _calling(self, kind: type[Exception]) -> Iterator[None]:
+    def _calling(self) -> Iterator[None]:
         try:
             with chdir(self._folder):
                 yield
         except Exception as error:  # The package raises a type of its own for each of the library's.
-            lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-            reason = " ".join(line for line in lines if not line.startswith(("+++", "(")))
-            raise kind(f"PLUMED stops on {self._source.name}: {reason or error}") from None
+            lines = [line.strip() for own in (error, error.__cause__ or "") for line in str(own).splitlines()]
+            reason = ". ".join(line.rstrip(".") for line in lines if line and not line.startswith(("+++", "(")))
+            raise TermFailed(f"PLUMED stops on {self._source.name}: {reason or error}") from None
 
     def bias(self, step: int, positions: Array, cell: Array) -> tuple[float, Array, Array]:
         """The energy, the forces and dE/dε. It changes nothing, and writes nothing."""
         energy, forces, virial, library = np.zeros(1), np.zeros_like(positions), np.zeros((3, 3)), self._library
         self._given = {"Box": np.array(cell), "Positions": np.array(positions), "Masses": self._masses}
         self._given |= {"Forces": forces, "Virial": virial}  # PLUMED keeps only pointers, and `update` uses them.
-        with self._calling(RunError):
+        with self._calling():
             library.cmd("setStep", step)
             for name, values in self._given.items():
                 library.cmd(f"set{name}", values)
@@ -122,11 +123,11 @@ class PlumedSession:
 
     def update(self) -> None:
         """Take the last configuration as a step of the run: print it, and add any hills."""
-        with self._calling(RunError):
+        with self._calling():
             self._library.cmd("update")
 
     def close(self) -> None:
-        with suppress(RunError), self._calling(RunError):
+        with suppress(TermFailed), self._calling():
             self._library.finalize()
 
 

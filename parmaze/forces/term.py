@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parmaze.errors import RunError
 from parmaze.integrators.state import Configuration, Forces, Particles
 from parmaze.numerics.arrays import Array
 from parmaze.parallel.partition import Partition
@@ -14,6 +15,10 @@ from parmaze.values.types import Parameter
 
 Values = Mapping[str, Any]
 """Those of an entry's keys, in atomic units."""
+
+
+class TermFailed(RunError):
+    """The program behind a term has failed, which no tighter accuracy level would cure."""
 
 
 class Host(NamedTuple):
@@ -65,8 +70,8 @@ class ForceTerm(ABC):
         return None
 
     @classmethod
-    def check(cls, values: Values, cell: Array) -> None:
-        """Before the run, on the root rank: raise a ValueError that says why it cannot act in this cell."""
+    def check(cls, values: Values, cell: Array, atoms: int) -> None:
+        """Before the run, on the root rank: raise a ValueError that says why it cannot act on this system."""
         return None
 
     @abstractmethod

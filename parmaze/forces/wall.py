@@ -67,7 +67,7 @@ class Wall(ForceTerm):
         return ("xyz".index(values["axis"]), values["velocity"]) if values["velocity"] else None
 
     @classmethod
-    def check(cls, values: Values, cell: Array) -> None:
+    def check(cls, values: Values, cell: Array, atoms: int) -> None:
         _edge_across("xyz".index(values["axis"]), cell)
 
     def __call__(self, at: Configuration) -> Forces:

@@ -402,6 +402,10 @@ class Dynamics(_IntegratorKeys):
         return any(rate for _, rate in self.strain_rate or ())
 
     @property
+    def shears(self) -> bool:
+        return any(rate and len(axes) == 2 for axes, rate in self.strain_rate or ())
+
+    @property
     def shocks(self) -> bool:
         return "shock_speed" in ENSEMBLES[self.ensemble].needs
 

@@ -22,13 +22,15 @@ from parmaze.input.schema import (
 )
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM
-from parmaze.units import KELVIN
+from parmaze.units import KELVIN, KM_PER_S
 from parmaze.values.quantities import Ramp
 
 # In Hartree. Electrons colder than this are at 0 K to round-off, and the thermal formulas would overflow.
 _ABSOLUTE_ZERO = 1e-12
 # Electrons whose temperature moves get at least this warm, so they need a functional with a thermal form.
 _WARM = 300 * KELVIN
+# Two plates that part more slowly than this strain a metal by only a few percent, which it bears.
+_TEARING = 0.2 * KM_PER_S
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,17 @@ class Settings:
         """Whether it has groups, forces, kicks, a deformation or two temperatures, which all depend on how it began."""
         pushed = any(stage.forces or stage.kick for stage in self.schedule)
         return bool(self.groups) or pushed or self.deforms or self.two_temperatures
+
+    @property
+    def may_tear(self) -> bool:
+        """Whether a piston, or the kick of a plate, can tear the matter from its periodic image."""
+        kicks = [(self.groups.get(name), velocity) for stage in self.schedule for name, velocity in stage.kick or ()]
+        parts = any(
+            getattr(group, axis, None) and abs(speed) > _TEARING
+            for group, velocity in kicks
+            for axis, speed in zip("xyz", velocity, strict=True)
+        )
+        return (parts and not self.average_atoms) or any(stage.pistons for stage in self.schedule)
 
     @property
     def grid_follows(self) -> bool:

@@ -108,6 +108,13 @@ def _of_dynamics(settings: Settings, chosen: list[str], has_velocities: bool, re
         labels = [settings.labels[index] for index in stages if f"stages.{index + 1}.{key}" not in settings.given]
         if f"dynamics.{key}" in chosen and labels[1:]:
             yield f"dynamics.{key} is applied anew in each of {', '.join(labels)}; to have it once, give it a stage"
+    for index in stages[1:]:
+        before, stage = settings.schedule[index - 1 : index + 1]
+        if before.electron_coupling and stage.electron_coupling is None and settings.electrons_move(index):
+            yield (
+                f"{settings.labels[index]} has no electron_coupling, so its electrons keep their heat; give that key "
+                'in [dynamics], or "0 W/m3/K" here'
+            )
     if settings.job.wall_time and not settings.output.checkpoint_every:
         yield "job.wall_time will stop the run with no checkpoint to go on from, since output.checkpoint_every = 0"
 

@@ -94,6 +94,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "structure_factor": model.structure_factor,
         "variable": model.variable,
         "vacuum": model.vacuum,
+        "expects_vacuum": plan.expects_vacuum,
         "slabs": describe_slabs(plan.system),
         "first_flow": plan.system.flow and "xyz"[plan.system.flow.axis],
         "groups": plan.group_sizes,

@@ -127,9 +127,13 @@ def _differ(ratio: float, limit: float, seen: Seen) -> bool:
     return bool(ratio ** (1 if seen.starts_stage else min(seen.age / WINDOW, 1)) > limit)
 
 
-def _strain_of_grid(first: Array, cell: Array) -> float:
-    """The largest relative change of an edge's length, or of the atoms' spacing. A grid's errors follow only these."""
+def _strain_of_grid(first: Array, cell: Array, stage: Stage) -> float:
+    """The largest relative change of an edge's length, or of the atoms' spacing. A grid's errors follow only these.
+
+    A shear lengthens and shortens an edge again and again, so the grid of its longest is kept.
+    """
     ratios = np.linalg.norm(cell, axis=1) / np.linalg.norm(first, axis=1)
+    ratios = np.maximum(ratios, 1) if stage.shears else ratios
     return float(np.abs(np.append(ratios, np.cbrt(abs(np.linalg.det(cell) / np.linalg.det(first)))) - 1).max())
 
 
@@ -145,9 +149,9 @@ def _request(given: Given, measured: Measurements, watch: Watch, seen: Seen, wan
     """New measurements, if the present ones no longer serve the `wanted` temperatures and the run's own state."""
     asked, follow = watch.failed or Request.behind(measured), given.potentials.follow_state
     noise = 1 + 1 / math.sqrt(given.atoms)
-    strain = _strain_of_grid(np.array(asked.cell), seen.cell)
-    colder, hotter = sorted((wanted.electrons, asked.temperatures.electrons))
     stage = seen.timetable.stage
+    strain = _strain_of_grid(np.array(asked.cell), seen.cell, stage)
+    colder, hotter = sorted((wanted.electrons, asked.temperatures.electrons))
     sure = seen._replace(age=max(seen.age, WINDOW)) if stage.strains else seen  # A given strain is no fluctuation.
     stale = _differ(1 + strain, 1 + _STALE_STRAIN + seen.swing, sure)
     if seen.starts_stage:

@@ -9,6 +9,7 @@ from parmaze.levels.measurements import Measurements
 from parmaze.md.close_nuclei import CloseNuclei
 from parmaze.md.course import Course
 from parmaze.md.electron_lag import ElectronLag
+from parmaze.md.slab_gap import SlabGap
 from parmaze.parallel.partition import Partition
 from parmaze.setup.average_atoms import electron_densities
 from parmaze.setup.geometry import strain_warning
@@ -24,7 +25,7 @@ _MISS = 0.25
 
 
 class Monitor:
-    """Watches for a cell that outgrows its grid, temperatures that miss their targets, and invalid average atoms."""
+    """Watches for a cell that outgrows its grid or loses its vacuum, missed temperatures, and invalid potentials."""
 
     def __init__(self, plan: Plan, partition: Partition, warn: Callable[[str], None]) -> None:
         self._plan, self._warn, self._strained = plan, warn, False
@@ -35,6 +36,7 @@ class Monitor:
         self._frozen = dict(plan.model.pseudopotentials)
         """The potentials that no warning has named yet."""
         self._judged: Measurements | None = None
+        self._slab_gap = SlabGap(partition.comm, plan.system)
 
     def _judge_average_atoms(self, measured: Measurements) -> None:
         """A later stage, a ramp or a barostat can lead to a state that the start gave no warning of."""
@@ -60,6 +62,8 @@ class Monitor:
             if warning := self._close_nuclei.warning(measured.cores, state):
                 self._warn(warning)
         if warning := self._electron_lag.warning(integrator, course):
+            self._warn(warning)
+        if warning := self._slab_gap.warning(state):
             self._warn(warning)
         if self._plan.settings.electrons_move(timetable.index):
             self._judge_cores(state.electron_temperature)

@@ -79,7 +79,8 @@ class Profiler:
         spacing, height = np.cbrt(state.volume * system.filled / system.count), cell_heights(state.cell)[axis]
         normal, volume = np.linalg.inv(state.cell)[:, axis] * height, state.volume / number
         thermal, degrees = self._thermal_velocities(state, free, comm)
-        across = (thermal @ normal) ** 2 * free.sum(axis=1) / np.maximum(degrees, 1e-300)
+        # An atom that is alone in its slice has no degree of freedom, and only round-off for a thermal velocity.
+        across = np.divide((thermal @ normal) ** 2 * free.sum(axis=1), degrees, out=0 * degrees, where=degrees > 0)
         moved = masses * np.array([(thermal**2).sum(axis=1), across, *state.velocities.T])
         own = self._per_slice(
             self._slices.of(state.positions, state.cell), np.ones(len(masses)), masses, degrees, *moved

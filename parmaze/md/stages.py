@@ -81,11 +81,8 @@ def electrons_at_start(settings: Settings, index: int, state: State) -> float:
 
 def straightened(course: Course) -> Course:
     """With edges that lean less, if a shear has made them lean. The lattice and the atoms stay as they are."""
-    state, gradient = course.state, course.timetable.stage.strain_rate
-    if (
-        not any(rate and len(name) == 2 for name, rate in gradient or ())
-        or (change := straightening(state.cell)) is None
-    ):
+    state = course.state
+    if not course.timetable.stage.shears or (change := straightening(state.cell)) is None:
         return course
     recent = course.recent._replace(cell=change @ course.recent.cell) if course.recent.steps else course.recent
     return replace(course, state=replace(state, cell=change @ state.cell, basis=change @ state.basis), recent=recent)

@@ -7,6 +7,7 @@ from ase.data import atomic_numbers
 from scipy.linalg import expm
 
 from parmaze.errors import RunError
+from parmaze.forces.term import TermFailed
 from parmaze.input.levels import tighter
 from parmaze.integrators.state import State
 from parmaze.job.observer import Observer
@@ -158,9 +159,8 @@ class Steering:
     def at_next_level(self, course: Course, failure: RunError) -> Course:
         """After a step has failed: the course to try it again with. It raises the `failure` if there is none."""
         measured, state, timetable = course.measured, course.state, course.timetable
-        if not (measured and measured.level and (level := tighter(measured.level))) or isinstance(
-            failure, NoPotentials
-        ):
+        incurable = isinstance(failure, NoPotentials | TermFailed)
+        if incurable or not (measured and measured.level and (level := tighter(measured.level))):
             raise failure
         temperatures = self._plan.given.temperatures(
             timetable.index, timetable.progress(state.step), 0.0, state.electron_temperature

@@ -86,7 +86,7 @@ def _faults(settings: Settings, system: System, facts: dict[str, GroupFacts]) ->
     for stage, label in zip(settings.schedule, settings.labels, strict=True):
         for kind, values in stage.forces or ():
             try:
-                FORCES[kind].check(dict(values), system.cell)
+                FORCES[kind].check(dict(values), system.cell, system.count)
             except ValueError as error:
                 yield f"the {kind} of {label}.forces cannot act: {error}"
         if stage.shocks and system.vacuum:
@@ -105,6 +105,19 @@ def _faults(settings: Settings, system: System, facts: dict[str, GroupFacts]) ->
         if stage.thermostat and is_single and stage.ensemble != "langevin":
             yield f'{label}.thermostat_group has one atom, whose motion is all flow; use ensemble = "langevin"'
         is_warm |= bool(stage.thermostat and any(stage.thermostat)) or bool(stage.driving_speed)
+
+
+def check_kicks(settings: Settings, groups: dict[str, Array], survey: Survey, partition: Partition) -> None:
+    """Refuse the kick of atoms that are all fixed, as far as the starting structure tells. Collective."""
+    own, cell = survey.own, survey.system.cell
+    for stage, label in zip(settings.schedule, settings.labels, strict=True):
+        for name in (name for name, _ in stage.kick or () if name in groups and not survey.stored):
+            free = own.free.any(axis=1) & ~inside(stage.fixed, own.positions * ANGSTROM, cell)
+            if not partition.comm.sum((free & groups[name]).sum())[0]:
+                raise InputError(
+                    f"{label}.kick cannot move groups.{name}, whose atoms are all fixed; for a rigid piston, use a "
+                    "wall or a stiff spring with a velocity"
+                )
 
 
 def check_driving(settings: Settings, system: System, facts: dict[str, GroupFacts]) -> None:

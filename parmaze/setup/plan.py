@@ -31,7 +31,8 @@ from parmaze.setup.average_atoms import potentials_of
 from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
-from parmaze.setup.groups import check_driving, drives_of, find_groups, group_facts
+from parmaze.setup.geometry import MOSTLY_FILLED
+from parmaze.setup.groups import check_driving, check_kicks, drives_of, find_groups, group_facts
 from parmaze.setup.memory import (
     bytes_per_rank,
     fit_to_memory,
@@ -99,6 +100,11 @@ class Plan:
     @property
     def cell(self) -> Array:
         return self.system.cell
+
+    @property
+    def expects_vacuum(self) -> bool:
+        """Whether the matter fills its cell at first, and the model allows for vacuum only since it may tear."""
+        return self.settings.may_tear and self.system.filled == MOSTLY_FILLED
 
     def with_extra(self, calculator: Any) -> "Plan":
         """With an ASE calculator's forces added. It needs the `whole` atoms."""
@@ -197,6 +203,7 @@ def _plan_with_functional(
     if purpose == "run":
         check_times(settings, survey.stored.get("input", {}))
         comm.from_root(lambda: check_driving(settings, system, facts))
+        check_kicks(settings, groups, survey, partition)
     terms_at = comm.on_each(lambda: choose_terms(settings, system, survey.potentials))
     model = choose_model(settings, system, survey.own.numbers, survey.potentials, terms_at, survey.grid.shape)
     potentials = potentials_of(settings, model)

@@ -38,13 +38,6 @@ def _as_slab(atoms: Atoms, copies: int, vacuum: float) -> Atoms:
     return slab
 
 
-def _opens_vacuum(settings: Settings) -> bool:
-    """Whether a piston, or the kick of a plate, will tear the matter from its periodic image."""
-    kicked = [settings.groups.get(name) for stage in settings.schedule for name, _ in stage.kick or ()]
-    has_plate = not settings.average_atoms and any(group and (group.x or group.y or group.z) for group in kicked)
-    return has_plate or any(stage.pistons for stage in settings.schedule)
-
-
 def _checked_atoms(settings: Settings, atoms: Atoms | None) -> tuple[Atoms, float]:
     """One copy of the cell, and the fraction of it that matter fills."""
     loaded = load_atoms(settings.system, settings.pseudopotentials, atoms, settings.schedule[0].seed)
@@ -56,7 +49,7 @@ def _checked_atoms(settings: Settings, atoms: Atoms | None) -> tuple[Atoms, floa
         check_count(len(loaded) * copies)
         matter, loaded = filled * copies * loaded.get_volume(), _as_slab(loaded, copies, vacuum / ANGSTROM)
         filled = float(matter / loaded.get_volume())
-    return loaded, min(filled, MOSTLY_FILLED) if _opens_vacuum(settings) else filled
+    return loaded, min(filled, MOSTLY_FILLED) if settings.may_tear else filled
 
 
 def _copies(settings: Settings, atoms: Atoms | None) -> Shape:

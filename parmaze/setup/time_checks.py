@@ -31,6 +31,8 @@ _ROUNDING = 0.01
 _MOST_SHORTENING = 30
 # This true strain changes a length twentyfold.
 _LARGEST_STRAIN = 3.0
+# At this rate, neighbouring atoms would part at a hundredth of the speed of light.
+_FASTEST_STRAIN = 10 / FS
 _UNITS = 'a number alone is in fs, so give the unit, as in "1 ps"'
 
 
@@ -61,6 +63,8 @@ def _impossible_times(stage: Stage) -> Iterator[tuple[str, str]]:
                 key,
                 f"is far too {'strong' if key == 'friction' else 'short'} for any motion of nuclei; {_advice(key)}",
             )
+    if any(abs(rate) > _FASTEST_STRAIN for _, rate in stage.strain_rate or ()):
+        yield "strain_rate", "is far too fast for any motion of nuclei; check its unit"
     step = _USUAL_STEP if stage.timestep == "auto" else stage.timestep
     if stage.duration and stage.duration > Whole.most * step:
         yield "duration", f"is over {Whole.most:.0e} steps of {step / FS:.3g} fs, the limit; check both units"

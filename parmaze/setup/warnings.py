@@ -11,6 +11,8 @@ from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.libxc import is_thermal
 from parmaze.input.settings import Settings
 from parmaze.input.timetable import Timetable
+from parmaze.integrators.catalogue import ENSEMBLES
+from parmaze.integrators.strain import barostat_axes
 from parmaze.levels.given import Given
 from parmaze.levels.measurements import Measurements
 from parmaze.potentials.pseudopotential import Pseudopotential
@@ -110,6 +112,13 @@ def dynamics_warnings(given: Given, system: System, model: Model) -> Iterator[st
     kinetic = KINETIC.get(settings.kinetic[0])
     if kinetic and (text := kinetic.dynamics_warning(given_of(settings, system, model.pseudopotentials))):
         yield text
+    for label, stage in zip(settings.labels, settings.schedule, strict=True):
+        axis = "xyz"[system.slabs[0]] if system.slabs and "pressure" in ENSEMBLES[stage.ensemble].needs else None
+        if axis and axis in barostat_axes(stage.cell, stage.velocity_gradient):
+            yield (
+                f"the barostat of {label} moves {axis} too, where the cell has vacuum; a free liquid film needs a "
+                f'fixed cell, and a solid one {label}.cell = "{"xyz".replace(axis, "")}"'
+            )
     temperatures = [max(ramp) for ramp in settings.ion_ramps(given.first_temperature)]
     causes = [f"{temperature / KELVIN:.3g} K" for temperature in temperatures]
     for index, (stage, drive) in enumerate(zip(settings.schedule, given.drives, strict=True)):

@@ -79,6 +79,26 @@ def test_a_front_that_breaks_the_jump_conditions_gets_a_note(tmp_path):
     assert "miss the momentum by -19" in " ".join(analyzed(tmp_path).notes)
 
 
+def test_the_state_behind_a_front_ends_at_a_release(tmp_path):
+    def released(t):
+        return [(0, 80 * t - 30, DENSITY, 0, 0), (max(80 * t - 30, 20 * t), 80 * t, *SHOCKED), piston(t)[1]]
+
+    write_profiles(driven_run(tmp_path, kick={"flyer": [0, 0, "4 km/s"]}), released, shift=20)
+    results = analyzed(tmp_path, None)
+    assert results.numbers["shock"]["pressure_GPa"] == pytest.approx(SHOCKED[2], rel=0.01)
+    assert "release wave follows" in " ".join(results.notes)
+
+
+def test_a_groups_mean_leaves_out_the_start_that_the_others_do(tmp_path):
+    heat = 1000 - 700 * np.exp(-np.arange(1000) / 50) + np.random.default_rng(0).normal(0, 5, 1000)
+    columns = {"temperature_K": heat, "temperature_top_K": heat, "electron_temperature_K": heat, "absorbed_eV": 0}
+    write_table(tmp_path, 10, {"ensemble": "nve", "timestep": "10 fs"}, **columns)
+    summary = json.loads((tmp_path / "summary.json").read_text()) | {"groups": {"top": 5}}
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    numbers = analyzed(tmp_path, None).numbers
+    assert numbers["groups"]["top"]["temperature_K"] == numbers["temperature_K"] > 995
+
+
 def test_no_front_is_found_in_noise_or_without_profiles(tmp_path):
     assert "it needs profiles" in " ".join(analyzed(driven_run(tmp_path, forces=[WALL])).notes)
     write_profiles(tmp_path, lambda t: [(0, 300, DENSITY, 0, 0)])

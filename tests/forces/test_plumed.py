@@ -97,6 +97,22 @@ def test_a_wrong_input_is_named(sodium, cli, text, named):
     assert named in line and "plumed.dat" in line
 
 
+@needs_plumed
+def test_a_later_stages_input_is_read_before_the_run(sodium, cli):
+    Path("plumed.dat").write_text("d: DISTANCE ATOMS=1,9\n")
+    Path("in.toml").write_text(SODIUM + '[[stages]]\n[[stages]]\nforces = [{kind = "plumed", file = "plumed.dat"}]\n')
+    assert cli.status("run", "in.toml") == 2 and "out of range" in cli.err and not Path("out").exists()
+
+
+@needs_plumed
+def test_its_failure_gives_its_reason_and_leaves_the_level_alone(sodium, cli):
+    """The two atoms start 0.37239 nm apart."""
+    bias = "METAD ARG=d SIGMA=0.0001 HEIGHT=0 PACE=1 GRID_MIN=0.372 GRID_MAX=0.3728 GRID_BIN=50"
+    Path("plumed.dat").write_text(f"d: DISTANCE ATOMS=1,2\n{bias}\n")
+    assert cli.status("run", "in.toml", PLUMED, "accuracy.level=fast") == 1
+    assert "outside the grid" in cli.err and "checkpoint" in cli.err and "goes on at the level" not in cli.err
+
+
 def test_a_missing_file_or_library_is_named_before_the_run(sodium, cli):
     assert "plumed.dat" in cli.refuses("check", "in.toml", PLUMED)
     Path("plumed.dat").write_text(METADYNAMICS)

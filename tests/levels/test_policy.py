@@ -10,6 +10,7 @@ from parmaze.input.load import load_settings
 from parmaze.levels.balance import BLOCK, WINDOW, Scatter, least_temperature
 from parmaze.levels.given import Given, Potentials
 from parmaze.levels.grid_search import GridError
+from parmaze.levels.measure import Request
 from parmaze.levels.measurements import Measurements, Motion, Temperatures
 from parmaze.levels.policy import Seen, Watch, decide
 from parmaze.levels.times import allowed_drift, forecast
@@ -121,6 +122,14 @@ def test_a_million_atoms_are_tightened_for_lasting_work_and_not_for_that_of_thei
         policy.watch = policy.watch.with_probe(1.3 * policy.promise, (0.04 * policy.promise) ** 2, 1)
         policy.sees()
     assert (policy.watch.tightening < 1) == tightened
+
+
+def test_a_shear_keeps_the_grid_of_its_longest_edges():
+    """The two cells have one volume."""
+    sheared, leaning = Policy(strain_rate={"xy": "1e11 1/s"}), CELL @ [[1, 0, 0], [0.4, 1, 0], [0, 0, 1]]
+    assert sheared.sees(cell=leaning).request
+    sheared.watch = Watch(failed=Request.behind(MEASURED)._replace(cell=leaning.tolist()))
+    assert not sheared.sees(cell=CELL).request
 
 
 def test_work_that_chance_explains_changes_nothing():

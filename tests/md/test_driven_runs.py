@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import bulk
+from conftest import SODIUM as SMALL
 from support.launch import parmaze as launch
 from support.launch import thermo
+from support.runs import analyzed
 
 import parmaze
 from parmaze.io.table import read_table
@@ -34,7 +36,8 @@ def test_a_pulse_is_conserved_and_relaxes_at_the_given_rate():
         {"electron_coupling": "2e17 W/m3/K", "steps": 60},
         {"steps": 5},
     ]
-    parmaze.run(sodium(2, dynamics={"temperature": 300, "timestep": 3}, stages=stages))
+    with pytest.warns(RuntimeWarning, match="stages.3 has no electron_coupling"):
+        parmaze.run(sodium(2, dynamics={"temperature": 300, "timestep": 3}, stages=stages))
     table = thermo()
     energy, electrons = table["internal_eV"] + table["kinetic_eV"], table["electron_temperature_K"]
     assert table["absorbed_eV"][-1] == pytest.approx(0.8) and electrons[0] == pytest.approx(300)
@@ -209,3 +212,58 @@ def test_profiles_hold_what_the_atoms_do(cli, ranks):
     assert of_forces == pytest.approx(thermo()["pzz_GPa"][-1] - kinetic, abs=0.02) and abs(of_forces) > 0.1
     assert last["normal_pressure_GPa"].mean() - of_forces == pytest.approx(kinetic, rel=0.3)
     np.testing.assert_allclose(last["normal_pressure_GPa"][:10], 0, atol=1e-9)
+
+
+def test_an_atom_alone_in_its_slice_adds_no_pressure():
+    """It has no degree of freedom to divide its round-off by."""
+    atoms = bulk("Na", a=LATTICE_CONSTANT, cubic=True).repeat((2, 2, 2))
+    atoms.cell[2, 2] = 26
+    atoms.positions[0, 2] = 17
+    dynamics, output = {"temperature": 900, "steps": 30}, {"profile": {"every": 1}}
+    sections = {"functional": {"kinetic": "tfvw"}, "grid": {"cutoff": "5 Ha"}, "dynamics": dynamics, "output": output}
+    parmaze.run(SODIUM | sections, atoms=atoms)
+    assert np.abs(read_table(Path("out/profiles.csv"))["normal_pressure_GPa"]).max() < 10
+
+
+HALVES = {"groups": {"low": {"z": [0, 0.5]}, "high": {"z": [0.5, 1]}}, "functional": {"kinetic": "tfvw"}}
+
+
+@pytest.mark.parametrize(
+    ("kick", "expected", "tears"),
+    [([3000, 0, 0], False, False), ([0, 0, 300], True, False), ([0, 0, 9000], True, True)],
+)
+def test_a_kicked_bulk_has_vacuum_only_once_it_has_torn(cli, kick, expected, tears):
+    stages = [{"steps": 2}, {"steps": 50, "kick": {"low": [f"{speed} m/s" for speed in kick]}}]
+    summary = parmaze.run(sodium([1, 1, 8], dynamics={"temperature": 50, "timestep": 2}, stages=stages, **HALVES))
+    assert summary["vacuum"] == summary["expects_vacuum"] == expected
+    assert [stage["density_g_per_cm3"] is None for stage in cli.json("analyze", "out")["stages"]] == [False, tears]
+
+
+@pytest.mark.parametrize("steps", [8, 64])
+def test_a_warning_says_when_the_vacuum_has_closed(steps):
+    kick = {"low": [0, 0, "-3 km/s"], "high": [0, 0, "3 km/s"]}
+    dynamics = {"temperature": 50, "timestep": 3, "steps": steps, "kick": kick}
+    summary = parmaze.run(sodium([1, 1, 2], system={"vacuum": 9}, dynamics=dynamics, **HALVES))
+    assert any("no vacuum is left along z" in warning for warning in summary["warnings"]) == (steps == 64)
+
+
+def test_a_pulling_spring_does_the_work_that_the_energy_gains():
+    forces = [
+        {"kind": "spring", "group": "low", "stiffness": 2},
+        {"kind": "spring", "group": "high", "stiffness": 2, "holds": "centre", "velocity": [0, "1 km/s", "1 km/s"]},
+    ]
+    parmaze.run(sodium([1, 1, 2], dynamics={"temperature": 50, "timestep": 2, "steps": 40, "forces": forces}, **HALVES))
+    pulling, energy = analyzed(Path("out"), None).tables["pulling"], thermo()["potential_eV"] + thermo()["kinetic_eV"]
+    assert pulling["way_A"][-1] == pytest.approx(0.8 * 2**0.5) and energy[-1] - energy[0] > 0.3
+    np.testing.assert_allclose(pulling["work_eV"], energy - energy[0], atol=2e-3)
+
+
+def test_likely_mistakes_are_named(cli):
+    Path("in.toml").write_text(SMALL + "[groups]\nleft = { x = [0.0, 0.5] }\n")
+    kick = 'dynamics.kick={left=["1 km/s", 0, 0]}'
+    assert "all fixed" in cli.refuses("check", "in.toml", kick, "dynamics.fixed={x=[0, 0.6]}")
+    assert "far too fast" in cli.refuses("check", "in.toml", 'dynamics.strain_rate={z="1e10 1/ps"}')
+    barostat = "system.vacuum=12", "dynamics.ensemble=npt", "dynamics.pressure=0 GPa"
+    for cell, warns in (("isotropic", True), ("xy", False)):
+        found = cli.json("check", "in.toml", *barostat, f"dynamics.cell={cell}")["warnings"]
+        assert any("where the cell has vacuum" in warning for warning in found) == warns
