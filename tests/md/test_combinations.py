@@ -177,7 +177,7 @@ def test_a_driven_run_is_the_same_on_any_ranks_and_after_a_kill(write, cli, name
         (["stages.2.ensemble=npt", "stages.2.cell=yz", 'stages.2.strain_rate={z="1/ps"}'], "both move z"),
         (["stages.2.ensemble=nph", 'stages.2.strain_rate={x="1/ps",y="1/ps",z="1/ps"}'], "leaves none to the barostat"),
         (["stages.2.ensemble=npt", 'stages.2.kick={low=[0,0,"1 km/s"]}'], "take the flow for pressure"),
-        (['stages.2.strain_rate={z="1e10/ps"}'], "would reach a true strain of"),
+        (['stages.2.strain_rate={z="1000/ps"}'], "would reach a true strain of"),
         (['stages.2.strain_rate={w="1/ps"}'], "has no key w"),
         (['stages.2.kick={lwo=[0,0,"1 km/s"]}'], "use one of low, magnesium"),
         (['stages.2.kick={low="1 km/s"}'], "[x, y, z]"),

@@ -258,6 +258,17 @@ def test_a_pulling_spring_does_the_work_that_the_energy_gains():
     np.testing.assert_allclose(pulling["work_eV"], energy - energy[0], atol=2e-3)
 
 
+@pytest.mark.parametrize("ending", ["xyz", "lammpstrj", "nc"])
+def test_ovito_gets_each_atoms_order_and_group(cli, ending):
+    """The q₆ of bcc's twelve nearest neighbours is about a half."""
+    ovito = pytest.importorskip("ovito.io", exc_type=ImportError)
+    parmaze.run(sodium([2, 2, 2], dynamics={"temperature": 10, "steps": 1}, **HALVES))
+    cli("export", "out", f"frames.{ending}")
+    particles = ovito.import_file(f"frames.{ending}").compute().particles
+    np.testing.assert_array_equal(particles["group"][...], 1 + (particles.positions[:, 2] > LATTICE_CONSTANT - 0.1))
+    assert np.all(particles["crystalline"][...] == 1) and np.all(np.abs(particles["bond_order"][...] - 0.5) < 0.1)
+
+
 def test_likely_mistakes_are_named(cli):
     Path("in.toml").write_text(SMALL + "[groups]\nleft = { x = [0.0, 0.5] }\n")
     kick = 'dynamics.kick={left=["1 km/s", 0, 0]}'
