@@ -57,11 +57,13 @@ def piston(speed: float, kinetic: str, output: Path) -> Row:
 
 
 def steady(speed: float, kinetic: str, level: str, output: Path) -> Row:
-    """The strongest shocks leave this cell nearly a cube, as the scan's is."""
+    """The strongest shocks leave this cell nearly a cube, as the scan's is. A weak one takes long to form."""
     settings = crystal([4, 4, 7], kinetic, level, output / f"msst-{kinetic}-{speed:.3f}")
     settings["output"]["checkpoint_every"] = 1000
     return shock_of(
-        settings, "1.5 ps", {"ensemble": "msst", "cell": "z", "shock_speed": f"{speed} km/s", "duration": "8 ps"}
+        settings,
+        "1.5 ps",
+        {"ensemble": "msst", "cell": "z", "shock_speed": f"{speed} km/s", "duration": f"{8 if speed > 9 else 24} ps"},
     )
 
 
