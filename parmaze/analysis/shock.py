@@ -25,7 +25,7 @@ from parmaze.values.quantities import SPEED
 # A jump condition that is missed by more than this fraction, and by two errors, gets a note.
 _STEADY = 0.03
 # The part of the shocked matter that counts, from the front to where it was pushed. Both ends have edges of their own.
-_BEHIND = 0.25, 0.75
+_BEHIND = 0.15, 0.85
 # A release wave begins where the flow behind the front has lost this part of its highest value.
 _RELEASED = 0.1
 # The times of a front are pooled into this many blocks, for the errors.
@@ -45,7 +45,7 @@ def _give(results: Results, values: dict[str, tuple[float, float | None]]) -> No
     ]
     if missed:
         results.notes.append(
-            f"The jump conditions miss the {' and the '.join(missed)}, so this is not one steady shock. It may need "
+            f"The jump conditions miss the {' and the '.join(missed)}, so it may not be one steady shock. It may need "
             "a longer way or time to settle, have split into an elastic wave and a plastic one, or have been overtaken "
             "by a release."
         )
@@ -100,12 +100,15 @@ def _means(profiles: Profiles, chosen: Array) -> dict[str, float]:
 
 
 def _between(profiles: Profiles, one: Array, other: Array) -> Array:
-    """weights[time, slice]: the part of each slice that lies between these two places at each time."""
+    """weights[time, slice] of Hann's window between these two places at each time.
+
+    A window with sharp ends would hold one layer of a crystal too many or too few.
+    """
     places = profiles.columns["position_A"]
     width, half, middle = 2 * places[:, :1], np.abs(other - one)[:, None] / 2, (one + other)[:, None] / 2
     period = width * places.shape[1]
     distances = np.abs((places - middle + period / 2) % period - period / 2)
-    return np.clip((half - distances) / width + 0.5, 0, 1)
+    return np.sin(np.pi / 2 * np.maximum(1 - distances / np.maximum(half, width), 0)) ** 2
 
 
 def _power_per_area(stage: Segment, part: Profiles) -> float:
@@ -126,7 +129,7 @@ def _power_per_area(stage: Segment, part: Profiles) -> float:
 def _depth_to_release(part: Profiles, front: Front, places: Array, deepest: float) -> float:
     """How far behind the front at these `places` the matter keeps its speed. It is infinite if all of it does."""
     depths = np.arange(WINDOW / 2, deepest - WINDOW / 2, WINDOW / 4)
-    windows = (places - front.direction * (depth + np.c_[[-WINDOW / 2, WINDOW / 2]]) for depth in depths)
+    windows = (places - front.direction * (depth + np.c_[[-0.7, 0.7]] * WINDOW) for depth in depths)
     gains = front.direction * (
         np.array([_means(part, _between(part, *ends))["flow"] for ends in windows]) - front.flow_ahead
     )

@@ -27,7 +27,7 @@ from parmaze.values.quantities import TEMPERATURE, VELOCITY
 from parmaze.values.text import shortened
 from parmaze.version import VERSION
 
-_TWO_DENSITIES = 'made for one density, which moves a shocked pressure by up to a tenth; see "Shocks" in the manual'
+_TWO_DENSITIES = 'made for one density, which moves the speed of a shock by a few percent; see "Shocks" in the manual'
 _LAUNCHERS = ("mpirun", "mpiexec", "hydra_pmi_proxy", "orterun", "prterun")
 _LOG_LINES, _LOG_SECONDS = 10, 60.0
 

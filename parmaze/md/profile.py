@@ -37,6 +37,13 @@ class Profiler:
     def _per_slice(self, slices: Array, *columns: Array) -> Array:
         return np.array([np.bincount(slices, column, self._slices.number) for column in columns])
 
+    def _shared(self, state: State, *columns: Array) -> Array:
+        """Each atom is shared between the two nearest slices, so that a crystal's layers do not beat with them."""
+        axis, number = self._slices
+        below, share = np.divmod(number * (state.positions @ np.linalg.inv(state.cell)[:, axis]) - 0.5, 1)
+        sides = ((below, 1 - share), (below + 1, share))
+        return np.sum([self._per_slice(own.astype(int) % number, *(part * columns)) for own, part in sides], axis=0)
+
     def _crystalline(self, ions: Ions, state: State, spacing: float) -> Array:
         """This rank's part of each slice's crystalline atoms. It needs the neighbours of their neighbours."""
         import freud
@@ -81,12 +88,13 @@ class Profiler:
         thermal, degrees = self._thermal_velocities(state, free, comm)
         # An atom that is alone in its slice has no degree of freedom, and only round-off for a thermal velocity.
         across = np.divide((thermal @ normal) ** 2 * free.sum(axis=1), degrees, out=0 * degrees, where=degrees > 0)
-        moved = masses * np.array([(thermal**2).sum(axis=1), across, *state.velocities.T])
-        own = self._per_slice(
-            self._slices.of(state.positions, state.cell), np.ones(len(masses)), masses, degrees, *moved
+        heat = masses * np.array([(thermal**2).sum(axis=1), across])
+        own = (
+            self._per_slice(self._slices.of(state.positions, state.cell), np.ones(len(masses)), degrees, *heat),
+            self._crystalline(ions, state, spacing),
+            self._shared(state, masses, *(masses * state.velocities.T)),
         )
-        sums = comm.sum_in_place(np.concatenate([own, self._crystalline(ions, state, spacing)]))
-        atoms, mass, degrees, twice_heat, twice_across, *momenta, crystalline = sums
+        atoms, degrees, twice_heat, twice_across, crystalline, mass, *momenta = comm.sum_in_place(np.concatenate(own))
         pressure = np.full(number, np.nan)
         if system.vacuum:
             pushes = engine.terms.between_atoms @ normal

@@ -197,8 +197,9 @@ def test_profiles_hold_what_the_atoms_do(cli, ranks):
     assert len(last["atoms"]) == 130 and np.array_equal(last["atoms"], np.bincount(slices, minlength=130))
     assert last["density_g_cm3"].sum() * 0.25 * area == pytest.approx(atoms.get_masses().sum() * 1.66054, rel=1e-5)
     fullest = np.argmax(last["atoms"])
-    velocities = atoms.get_velocities()[slices == fullest]
-    assert last["flow_x_km_per_s"][fullest] == pytest.approx(100 * units.fs * velocities[:, 0].mean(), abs=1e-5)
+    shares = np.maximum(1 - np.abs(heights / 0.25 - fullest - 0.5), 0)
+    flow = 100 * units.fs * np.average(atoms.get_velocities()[:, 0], weights=shares)
+    assert last["flow_x_km_per_s"][fullest] == pytest.approx(flow, abs=1e-5)
     thick = (heights / 32.5 * 9).astype(int)  # The slab expands, and its flow is that of slices an atom thick.
     heat = np.mean([atoms.get_velocities()[thick == own].var(axis=0, ddof=1) for own in thick]) * 22.99 / units.kB
     assert np.nansum(last["atoms"] * last["temperature_K"]) / 100 == pytest.approx(heat, rel=0.01)
@@ -223,6 +224,14 @@ def test_an_atom_alone_in_its_slice_adds_no_pressure():
     sections = {"functional": {"kinetic": "tfvw"}, "grid": {"cutoff": "5 Ha"}, "dynamics": dynamics, "output": output}
     parmaze.run(SODIUM | sections, atoms=atoms)
     assert np.abs(read_table(Path("out/profiles.csv"))["normal_pressure_GPa"]).max() < 10
+
+
+def test_a_crystals_layers_do_not_beat_with_the_slices():
+    """There are 23 slices for 24 layers, so one of them has two layers."""
+    output = {"profile": {"bin": 12 * LATTICE_CONSTANT / 23}}
+    parmaze.run(sodium([1, 1, 12], dynamics={"steps": 0}, output=output))
+    table = read_table(Path("out/profiles.csv"))
+    assert table["atoms"].max() == 2 and np.ptp(table["density_g_cm3"]) < 0.1 * table["density_g_cm3"].mean()
 
 
 HALVES = {"groups": {"low": {"z": [0, 0.5]}, "high": {"z": [0.5, 1]}}, "functional": {"kinetic": "tfvw"}}
