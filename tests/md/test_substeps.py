@@ -69,7 +69,9 @@ def test_the_error_of_every_ensemble_falls_as_the_steps_square(alloy, cli, ensem
             "dynamics.duration=120",
         )
         fixed = ["dynamics.fixed={x=[0.2,0.3]}"] * (ensemble in ("nve", "langevin"))
-        cli("run", "in.toml", "--overwrite", *keys, *TARGETS, *fixed, "solver.tolerance=1e-6", "grid.shape=[20,10,10]")
+        shock = ["dynamics.cell=x", "dynamics.shock_speed=9 km/s"] * (ensemble == "msst")
+        tight = "solver.tolerance=1e-6", "grid.shape=[20,10,10]"
+        cli("run", "in.toml", "--overwrite", *keys, *TARGETS, *fixed, *shock, *tight)
         scatter.append(np.ptp(thermo()["conserved_eV"]))
     assert scatter[1] < min(scatter[0] / 2.5, 0.01 * np.ptp(thermo()["potential_eV"]))
 
