@@ -20,6 +20,7 @@ _READS = {
     "relax": (*_SINGLE_POINT, "relax.", "job.", "dynamics.fixed"),
     "run": (*_MODEL, "dynamics.", "stages.", "output.", "job."),
 }
+# These keys can strain the cell, and an input that does so gets the smooth kernel in every command.
 _STRAINING = ("dynamics.ensemble", "dynamics.cell", "dynamics.strain_rate", "relax.cell")
 # A resolved input lacks the first if it has a duration, and the second if parmaze 0.1 wrote it.
 _OPTIONAL = ("steps", "substeps")
@@ -61,7 +62,7 @@ def keys_of_other_commands(settings: Settings, command: str) -> list[str]:
     if settings.two_temperatures:
         reads += ("dynamics.electron_coupling", "dynamics.absorbed_energy")  # The electrons start as warm as the ions.
     if settings.functional.kernel and not (settings.accuracy.level or "functional.kernel" in settings.given):
-        reads += _STRAINING  # One of them has chosen the kernel, which is the same for every command.
+        reads += _STRAINING
     others = [key for key in _chosen_keys(settings) if not key.startswith(reads)]
     others += ["groups"] if settings.groups and command != "run" else []
     others += ["scan"] if "scan" in settings.given else []
