@@ -48,6 +48,7 @@ nav:
       - how-to/accuracy.md
       - how-to/choosing.md
       - how-to/compare.md
+      - how-to/fit.md
       - how-to/stages.md
       - how-to/driving.md
       - how-to/shocks.md
@@ -64,6 +65,7 @@ nav:
       - reference/commands.md
       - reference/input.md
       - reference/structures.md
+      - reference/elements.md
       - reference/pseudopotentials.md
       - reference/functionals.md
       - reference/output.md

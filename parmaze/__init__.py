@@ -10,7 +10,7 @@ from parmaze.errors import InputError, ParmazeError, RunError
 from parmaze.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from parmaze.api import compare, read_input, run, scan
+    from parmaze.api import compare, fit, read_input, run, scan
     from parmaze.calculator import Parmaze
     from parmaze.job.observer import Step
 
@@ -22,6 +22,7 @@ __all__ = [
     "Step",
     "__version__",
     "compare",
+    "fit",
     "read_input",
     "run",
     "scan",
@@ -32,6 +33,7 @@ _LAZY = {
     "Parmaze": "parmaze.calculator",
     "Step": "parmaze.job.observer",
     "compare": "parmaze.api",
+    "fit": "parmaze.api",
     "read_input": "parmaze.api",
     "run": "parmaze.api",
     "scan": "parmaze.api",

@@ -1,5 +1,5 @@
 """The functions that scripts call: `run` for molecular dynamics, `scan` for many states, `compare` for a functional's
-errors, and `read_input` to start from an input file.
+errors, `fit` for potentials, and `read_input` to start from an input file.
 """
 
 import os
@@ -11,14 +11,26 @@ from ase import Atoms
 from mpi4py import MPI
 
 from parmaze.errors import InputError
-from parmaze.input.load import load_document, load_settings
+from parmaze.input.load import Source, load_document, load_settings
 from parmaze.input.parse import parse_settings, show_given
+from parmaze.input.settings import Settings
 from parmaze.job.observer import Observer, Step
 from parmaze.job.stop import StopRequest
 from parmaze.md.simulation import Simulation
 from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.threads import single_threaded
 from parmaze.setup.plan import make_plan
+
+
+def _loaded(ranks: Communicator, source: Source, needs_potentials: bool = True) -> Settings:
+    """A dictionary may hold a function, which cannot be sent to other ranks. Collective."""
+    reader = ranks.on_each if isinstance(source, Mapping) else ranks.from_root
+    return reader(lambda: load_settings(source, needs_potentials=needs_potentials))
+
+
+def _check_every(every: int) -> None:
+    if not isinstance(every, int) or every < 1:
+        raise InputError(f"every must be a positive whole number, not {every!r}")
 
 
 def run(
@@ -50,10 +62,8 @@ def run(
     """
     ranks, stop, observer = Communicator(comm), StopRequest(), Observer()
     with single_threaded():
-        # A dictionary may hold a function, which cannot be sent to other ranks.
-        loaded = (ranks.on_each if isinstance(settings, Mapping) else ranks.from_root)(lambda: load_settings(settings))
         whole = callback is not None or extra is not None
-        plan = make_plan(ranks, loaded, atoms, resume=resume, whole=whole).require_memory()
+        plan = make_plan(ranks, _loaded(ranks, settings), atoms, resume=resume, whole=whole).require_memory()
         plan = plan if extra is None else plan.with_extra(extra)
         for warning in plan.warnings if ranks.is_root else ():
             observer.warn(warning)
@@ -135,14 +145,65 @@ def compare(
     from parmaze.io.labels import Keys
     from parmaze.tasks import compare as task
 
-    if not isinstance(every, int) or every < 1:
-        raise InputError(f"every must be a positive whole number, not {every!r}")
+    _check_every(every)
     ranks, keys = Communicator(comm), Keys(forces_key, energy_key, stress_key, virial_key)
     names, folder = [kinetic] if isinstance(kinetic, str) else kinetic, None if output is None else Path(output)
     with single_threaded():
-        loaded = (ranks.on_each if isinstance(settings, Mapping) else ranks.from_root)(lambda: load_settings(settings))
         request = task.Request(Path(frames), names, format, every, folder, keys)
-        return task.compare(ranks, loaded, request, Observer().warn, lambda name: None)
+        return task.compare(ranks, _loaded(ranks, settings), request, Observer().warn, lambda name: None)
+
+
+def fit(
+    settings: str | os.PathLike[str] | Mapping[str, Any],
+    frames: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    test: str | os.PathLike[str] | None = None,
+    kinetic: str | Sequence[str] = (),
+    format: str | None = None,
+    every: int = 1,
+    forces_key: str | None = None,
+    energy_key: str | None = None,
+    stress_key: str | None = None,
+    virial_key: str | None = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+) -> dict[str, Any]:
+    """Fit local potentials to another code's frames, as `parmaze fit` does. Every rank of `comm` must call it.
+
+    Args:
+        settings: An input file, or a dictionary of its sections, which may be empty. Each element that it gives no
+            potential for is fitted.
+        frames: A file of frames with forces, as for `compare`, or a list of such files.
+        test: A file of frames to hold back. By default, a quarter of `frames` is.
+        kinetic: The functionals to choose from. By default, the input's, or else the best that is stable.
+        format: As for `compare`.
+        every: Likewise.
+        forces_key: Likewise.
+        energy_key: Likewise.
+        stress_key: Likewise.
+        virial_key: Likewise.
+        output: The folder for the potentials and the report. By default, `fit` in `output.directory`.
+        overwrite: Replace potentials in that folder.
+        comm: The ranks that share the frames. By default, all of them.
+
+    Returns:
+        What `parmaze fit --json` prints: each element's file in `potentials`, their `functional`, the errors, and
+        whether the result is `trusted`.
+    """
+    from parmaze.fitting import fit as task
+    from parmaze.io.labels import Keys
+
+    _check_every(every)
+    files: list[Any] = list(frames) if isinstance(frames, list | tuple) else [frames]
+    if not (files and all(isinstance(file, str | os.PathLike) for file in files)):
+        raise InputError("frames must name a file, or a list of files; write ASE's atoms to one with ase.io.write")
+    ranks, keys = Communicator(comm), Keys(forces_key, energy_key, stress_key, virial_key)
+    held_back, folder = (None if path is None else Path(path) for path in (test, output))
+    names = [kinetic] if isinstance(kinetic, str) else kinetic
+    with single_threaded():
+        request = task.Request(list(map(Path, files)), held_back, names, format, every, folder, keys, overwrite)
+        return task.fit(ranks, _loaded(ranks, settings, False), request, Observer().warn, lambda text: None)
 
 
 def read_input(path: str | os.PathLike[str]) -> dict[str, Any]:

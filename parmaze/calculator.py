@@ -26,6 +26,7 @@ from parmaze.parallel.communicator import Communicator
 from parmaze.parallel.threads import single_threaded
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import is_strained, strain_warnings
+from parmaze.setup.fitted import density_warnings, pressure_warnings
 from parmaze.setup.plan import Plan, plan_from
 from parmaze.setup.survey import make_survey
 from parmaze.solvers.surface import BornOppenheimerSurface
@@ -162,6 +163,7 @@ class Parmaze(SurfaceCalculator):
         survey = make_survey(comm, settings, self._checked(atoms), known=self._potentials)
         self._potentials = survey.potentials | self._potentials
         self._warn_once(survey.warnings)
+        self._warn_once([text for _, text in density_warnings(survey.potentials, survey.system, survey.system.volume)])
         if self._last is not None and is_strained(settings, self._last, atoms):
             self._warn_once(strain_warnings(replace(settings, functional=survey.functional)))
         self._last = atoms
@@ -187,6 +189,8 @@ class Parmaze(SurfaceCalculator):
         except RunError:
             self.close()  # The density of a failed solve is no start for the next.
             raise
+        if "stress" in properties:
+            self._warn_once(list(pressure_warnings(self._potentials)))
 
     def _solved(self) -> BornOppenheimerSurface:
         if self._surface is None or not self.results:

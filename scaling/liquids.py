@@ -1,81 +1,147 @@
-"""Liquid Li, Na, Mg and Al near their melting points, with what the level `fast` chooses, for the manual's table.
+"""Liquid metals near their melting points, with what the level `fast` chooses, for the manual's table of elements.
 
-The density is that of a run at 1 bar. Structure and transport are from a run at the measured density. A finished run is
-skipped, and a stopped one goes on.
+The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density. The errors of
+the forces and the pressure are those on the Kohn-Sham frames in `frames/` that no potential was fitted to. Last, the
+crystal is run at 1 bar, with a cell that is free to change its shape. A finished run is skipped, and a stopped one goes
+on.
 """
 
 import argparse
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import ase.io
 import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.spacegroup import crystal
 from common import Row, print_rows, with_error, write_rows
 
 import parmaze
 from parmaze.analysis.analyze import Choices, analyze_run
+from parmaze.analysis.results import Results
+
+FRAMES = Path(__file__).with_name("frames")
+# Of the liquid's temperature.
+_COOL = 0.6
+_CRYSTAL_STEPS = 2000
 
 
 class Liquid(NamedTuple):
-    potential: str
-    xc: str
     temperature: float
     density: float
     """As measured, in g/cm³. It is from the CRC Handbook's table of molten elements."""
+    crystal: Atoms
     atoms: int = 100
 
 
 LIQUIDS = {
-    "Li": Liquid("blps", "pbe", 460, 0.509),
-    "Na": Liquid("topp-hopfield", "lda", 375, 0.926),
-    "Mg": Liquid("blps", "pbe", 1000, 1.566, 120),  # At 940 K, a hundred atoms begin to crystallise.
-    "Al": Liquid("blps", "pbe", 950, 2.372),
-    "Al-lda": Liquid("blps", "lda", 950, 2.372),
+    "Li": Liquid(460, 0.509, bulk("Li", cubic=True) * 4),
+    "Na": Liquid(375, 0.926, bulk("Na", a=4.27, cubic=True) * 4),
+    # At 940 K, a hundred atoms begin to crystallise.
+    "Mg": Liquid(1000, 1.566, bulk("Mg", orthorhombic=True) * (5, 3, 3), 120),
+    "Al": Liquid(950, 2.372, bulk("Al", cubic=True) * 3),
+    "K": Liquid(343, 0.827, bulk("K", a=5.3, cubic=True) * 4),
+    "Ca": Liquid(1150, 1.370, bulk("Ca", cubic=True) * 3),
+    "Ga": Liquid(
+        330,
+        6.063,
+        crystal("Ga", [(0, 0.1549, 0.081)], spacegroup=64, cellpar=[4.52, 7.66, 4.53, 90, 90, 90]) * (3, 2, 3),
+    ),
+    "In": Liquid(
+        450, 7.003, crystal("In", [(0, 0, 0)], spacegroup=139, cellpar=[3.25, 3.25, 4.95, 90, 90, 90]) * (5, 5, 3)
+    ),
+    "Sn": Liquid(
+        523, 6.967, crystal("Sn", [(0, 0, 0)], spacegroup=141, cellpar=[5.83, 5.83, 3.18, 90, 90, 90]) * (3, 3, 5)
+    ),
 }
 
 
-def measure(name: str, steps: int, folder: Path) -> Row:
-    liquid, element = LIQUIDS[name], name.partition("-")[0]
-    stages: list[dict[str, Any]] = [
-        {"temperature": 1.5 * liquid.temperature, "steps": 100},
-        {"steps": 200},
-        {"steps": steps},
-        {"ensemble": "npt", "pressure": "1 bar", "steps": steps // 5},
-    ]
+def _finished(settings: Row, atoms: Atoms | None = None) -> Row:
+    if (summary := parmaze.run(settings, atoms=atoms, resume=True))["status"] != "finished":
+        raise SystemExit("stopped; the same command goes on from here")
+    return summary
+
+
+def _melted(element: str, model: Row, last_stages: list[Row], folder: Path) -> tuple[Row, Results]:
+    """A run's summary, and the analysis of its last stage."""
+    liquid = LIQUIDS[element]
     settings = {
         "system": {"composition": element, "atoms": liquid.atoms, "density": f"{liquid.density} g/cm3"},
-        "pseudopotentials": {element: liquid.potential},
-        "functional": {"xc": liquid.xc},
-        "accuracy": {"level": "fast"},
         "dynamics": {"ensemble": "csvr", "temperature": liquid.temperature},
-        "stages": stages,
+        "stages": [{"temperature": 1.5 * liquid.temperature, "steps": 100}, *last_stages],
         "output": {"directory": folder, "stress": True},
     }
-    if (summary := parmaze.run(settings, resume=True))["status"] != "finished":
-        raise SystemExit("stopped; the same command goes on from here")
-    *_, fixed, free = analyze_run(folder, Choices())
+    return _finished(model | settings), analyze_run(folder, Choices())[-1]
+
+
+def _liquid(element: str, model: Row, steps: int, folder: Path) -> Row:
+    barostat = {"ensemble": "npt", "pressure": "1 bar"}
+    summary, free = _melted(
+        element, model, [barostat | {"steps": 200}, barostat | {"duration": "100 ps"}], folder / "free"
+    )
+    _, fixed = _melted(element, model, [{"steps": 200}, {"steps": steps}], folder / "fixed")
     r, g = fixed.tables["rdf"]["r_A"], fixed.tables["rdf"]["g"]
     first_shell = r < 1.3 * fixed.numbers["rdf"]["first_peak_A"]
     return {
-        "element": name,
         "kinetic": summary["input"]["functional"]["kinetic"],
+        "grid": summary["shape"][0],
+        "phase at 1 bar": free.numbers.get("phase"),
         "density": with_error(free.numbers, "density_g_per_cm3"),
+        "D at 1 bar": with_error(free.numbers["diffusion_cm2_per_s"], "einstein"),
+        "phase": fixed.numbers.get("phase"),
         "peak of g": f"{fixed.numbers['rdf']['first_peak_height']:.2f} at {fixed.numbers['rdf']['first_peak_A']:.2f}",
         "peak of r²g": float(r[np.argmax(r * r * g * first_shell)]),
-        "D": with_error(fixed.numbers["diffusion_cm2_per_s"], "einstein"),
         "infinite D": with_error(fixed.numbers["diffusion_cm2_per_s"], "infinite"),
         "viscosity": with_error(fixed.numbers, "viscosity_mPa_s"),
     }
 
 
+def _crystal(element: str, model: Row, folder: Path) -> Row:
+    """How far the atoms end from their sites, over their spacing, and the largest strain at a constant volume."""
+    first, temperature = LIQUIDS[element].crystal, _COOL * LIQUIDS[element].temperature
+    dynamics = {"ensemble": "npt", "cell": "full", "pressure": "1 bar", "temperature": temperature}
+    _finished(model | {"dynamics": dynamics | {"steps": _CRYSTAL_STEPS}, "output": {"directory": folder}}, first)
+    last = ase.io.read(folder / "final.xyz", parallel=False)
+    shifts = (last.get_scaled_positions() - first.get_scaled_positions() + 0.5) % 1 - 0.5
+    distance = np.sqrt(3 * np.var(shifts @ first.cell.array, axis=0).mean())
+    stretches = np.linalg.svd(np.linalg.solve(first.cell.array, last.cell.array), compute_uv=False)
+    return {
+        "off its sites": float(distance / (first.get_volume() / len(first)) ** (1 / 3)),
+        "strain": float(np.abs(stretches / stretches.prod() ** (1 / 3) - 1).max()),
+        "crystal's volume": float(stretches.prod()),
+    }
+
+
+def _errors(element: str, model: Row, kinetic: str, folder: Path) -> Row:
+    smooth = model | {"functional": model["functional"] | {"kernel": "smooth"}}
+    found = parmaze.compare(smooth, FRAMES / f"{element}-test.xyz", kinetic=kinetic, output=folder)["functionals"]
+    keys = {"eV/Å": "force_rmse_eV_per_A", "relative": "relative_force_error", "GPa": "mean_pressure_error_GPa"}
+    return {title: found[kinetic][key] for title, key in keys.items()}
+
+
+def measure(case: str, steps: int, folder: Path) -> Row:
+    element, potential, *xc = case.split(",")
+    model = {
+        "pseudopotentials": {element: potential},
+        "functional": {"xc": xc or "lda"},
+        "accuracy": {"level": "fast"},
+    }
+    name = "-".join([element, Path(potential).stem, *xc])
+    row = {"case": name} | _liquid(element, model, steps, folder / name / "liquid")
+    row |= _errors(element, model, row["kinetic"], folder / name / "compare")
+    return row | _crystal(element, model, folder / name / "crystal")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--elements", nargs="+", choices=list(LIQUIDS), default=list(LIQUIDS))
+    parser.add_argument("cases", nargs="+", metavar="ELEMENT,POTENTIAL[,XC]", help="such as K,fitted or Al,blps,pbe")
     parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--output", type=Path, default=Path("runs/liquids"))
     options = parser.parse_args()
     warnings.simplefilter("always", RuntimeWarning)
-    rows = [measure(name, options.steps, options.output.absolute() / name) for name in options.elements]
+    rows = [measure(case, options.steps, options.output.absolute()) for case in options.cases]
     print_rows(rows, list(rows[0]))
     write_rows(options.output / "liquids.csv", rows)
 

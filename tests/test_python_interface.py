@@ -40,6 +40,7 @@ def test_the_public_names():
         "Step",
         "__version__",
         "compare",
+        "fit",
         "read_input",
         "run",
         "scan",

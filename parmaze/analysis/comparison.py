@@ -64,6 +64,13 @@ def _energy_differences(both: list[tuple[ReferenceFrame, Result]]) -> _Pairs | N
     return _Pairs(theirs, ours, int(rank)) if len(both) > rank else None
 
 
+def energy_errors(frames: list[ReferenceFrame], results: list[Result]) -> dict[int, float]:
+    """In eV per atom, by the numbers of those frames that have an energy."""
+    pairs = _energy_differences(list(zip(frames, results, strict=True)))
+    numbers = [frame.number for frame in frames if frame.energy is not None]
+    return dict(zip(numbers, (pairs.ours - pairs.theirs).tolist(), strict=True)) if pairs else {}
+
+
 def _pairs(frames: list[ReferenceFrame], results: list[Result]) -> dict[str, _Pairs]:
     """By the keys of `_AXES`, for those quantities that the frames have."""
     both = list(zip(frames, results, strict=True))
@@ -80,7 +87,7 @@ def _rows_of_elements(frames: list[ReferenceFrame]) -> dict[str, Array]:
     return {str(name): symbols == name for name in np.unique(symbols)}
 
 
-def _errors(frames: list[ReferenceFrame], results: list[Result] | str, force: float) -> dict[str, Any]:
+def errors_of(frames: list[ReferenceFrame], results: list[Result] | str, force: float) -> dict[str, Any]:
     """A functional without results has the same keys, with None."""
     failed = isinstance(results, str)
     solved = [] if isinstance(results, str) else results
@@ -107,7 +114,7 @@ def compared(frames: list[ReferenceFrame], results: Results) -> dict[str, Any]:
     """The functionals come in the order of their force errors, and those that failed come last."""
     forces = np.concatenate([frame.forces for frame in frames])
     force = float(np.sqrt(np.mean(forces**2)))
-    rows = {name: _errors(frames, found, force) for name, found in results.items()}
+    rows = {name: errors_of(frames, found, force) for name, found in results.items()}
     ranking = sorted(rows, key=lambda name: (rows[name]["failure"] is not None, rows[name]["force_rmse_eV_per_A"] or 0))
     return {
         "frames": len(frames),
@@ -174,7 +181,7 @@ def table(summary: dict[str, Any]) -> list[list[str]]:
     return [columns, *([row[key] for key in columns] for row in rows)]
 
 
-def _parity_plot(path: Path, frames: list[ReferenceFrame], results: list[Result]) -> Path:
+def parity_plot(path: Path, frames: list[ReferenceFrame], results: list[Result]) -> Path:
     pairs = _pairs(frames, results)
     figure = Figure(figsize=(3.8 * len(pairs), 3.8), layout="constrained")
     for panel, (name, pair) in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs.items(), strict=True):
@@ -183,6 +190,9 @@ def _parity_plot(path: Path, frames: list[ReferenceFrame], results: list[Result]
             panel.plot(pair.theirs[rows].ravel(), pair.ours[rows].ravel(), ".", ms=3 if label else 8, label=label)
         panel.axline((pair.theirs.mean(),) * 2, slope=1, color="0.4", lw=0.8)
         panel.set(xlabel=f"reference {_AXES[name]}", ylabel="parmaze", title=f"RMS error {pair.error:.3g}")
+        ends = min(panel.get_xlim()[0], panel.get_ylim()[0]), max(panel.get_xlim()[1], panel.get_ylim()[1])
+        panel.set(xlim=ends, ylim=ends)
+        panel.locator_params(nbins=4)
     figure.axes[0].legend(markerscale=3)
     return save_figure(figure, path)
 
@@ -193,7 +203,7 @@ def write_report(folder: Path, frames: list[ReferenceFrame], results: Results, s
         for old in folder.glob("parity-*.png"):
             old.unlink()
     figures = {
-        name: _parity_plot(folder / f"parity-{name.replace(' ', '')}.png", frames, found)
+        name: parity_plot(folder / f"parity-{name.replace(' ', '')}.png", frames, found)
         for name in summary["functionals"]
         if not isinstance(found := results[name], str)
     }

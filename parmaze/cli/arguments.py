@@ -17,6 +17,7 @@ _COMMANDS = {
     "scan": "run every combination of the values in [scan], and gather them in one table",
     "atom": "the average atom of one element: pressure, energies and ionisation, in seconds",
     "compare": "the errors of each functional against frames with another code's forces",
+    "fit": "fit local potentials to frames with another code's forces",
     "analyze": "tables, plots and a report from a run",
     "export": "a run's trajectory in another program's format",
     "potentials": "list the potentials that have names, or download them",
@@ -38,6 +39,20 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _add_frames(command: argparse.ArgumentParser, name: str, functionals: str, files: str | None = None) -> None:
+    """The options of a command that reads labelled frames. `functionals` describes those that it takes by default."""
+    tensor = command.add_mutually_exclusive_group()
+    command.add_argument(
+        "frames", type=Path, nargs=files, metavar="FRAMES", help="in any format that a structure may have"
+    )
+    command.add_argument("--kinetic", nargs="+", default=[], metavar="NAME", help=f"default: {functionals}")
+    command.add_argument("--format", metavar="NAME", help="ASE's name for the format, if the file does not tell")
+    command.add_argument("--every", type=_positive, default=1, metavar="N", help="only every N-th frame")
+    for label, owner in (("forces", command), ("energy", command), ("stress", tensor), ("virial", tensor)):
+        owner.add_argument(f"--{label}-key", metavar="KEY", help=f"the frames' key for the reference {label}")
+    command.add_argument("--output", type=Path, metavar="FOLDER", help=f"default: {name}/ in output.directory")
+
+
 def _parser() -> argparse.ArgumentParser:
     description = "Orbital-free DFT molecular dynamics. For several ranks: mpirun -n N python -m parmaze COMMAND"
     parser = _Parser(prog="parmaze", description=description, epilog=_STATUSES)
@@ -47,15 +62,15 @@ def _parser() -> argparse.ArgumentParser:
         name: subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in _COMMANDS.items()
     }
-    for name in ("run", "energy", "relax", "check", "scan", "compare"):
+    for name in ("run", "energy", "relax", "check", "scan", "compare", "fit"):
         commands[name].add_argument("input", type=Path, metavar="INPUT.toml")
-    for name in ("run", "energy", "relax", "check", "scan", "compare", "atom"):
+    for name in ("run", "energy", "relax", "check", "scan", "compare", "fit", "atom"):
         commands[name].add_argument(
             "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="replace a key of the input"
         )
     for name in _COMMANDS.keys() - {"init"}:
         commands[name].add_argument("--json", action="store_true", help="print one JSON object, and nothing else")
-    for name in ("run", "energy", "relax", "scan", "atom", "export", "init"):
+    for name in ("run", "energy", "relax", "scan", "fit", "atom", "export", "init"):
         commands[name].add_argument("--overwrite", action="store_true", help="replace earlier output")
     commands["run"].add_argument(
         "--resume", action="store_true", help="go on from the checkpoint, or start if there is none"
@@ -66,15 +81,9 @@ def _parser() -> argparse.ArgumentParser:
     energy.add_argument("--density", type=Path, metavar="FILE", help="evaluate this cube or HDF5 density as it is")
     energy.add_argument("--potential", type=Path, metavar="FILE", help="with --density: write δE/δn, as .cube or HDF5")
 
-    compare = commands["compare"]
-    tensor = compare.add_mutually_exclusive_group()
-    compare.add_argument("frames", type=Path, metavar="FRAMES", help="in any format that a structure may have")
-    compare.add_argument("--kinetic", nargs="+", default=[], metavar="NAME", help="default: all that suit the matter")
-    compare.add_argument("--format", metavar="NAME", help="ASE's name for the format, if the file does not tell")
-    compare.add_argument("--every", type=_positive, default=1, metavar="N", help="only every N-th frame")
-    for name, parser_or_group in (("forces", compare), ("energy", compare), ("stress", tensor), ("virial", tensor)):
-        parser_or_group.add_argument(f"--{name}-key", metavar="KEY", help=f"the frames' key for the reference {name}")
-    compare.add_argument("--output", type=Path, metavar="FOLDER", help="default: compare/ in output.directory")
+    _add_frames(commands["compare"], "compare", "all that suit the matter")
+    _add_frames(commands["fit"], "fit", "the input's, or else the best that is stable", "+")
+    commands["fit"].add_argument("--test", type=Path, metavar="FILE", help="frames to hold back (default: a quarter)")
 
     scan = commands["scan"]
     scan.add_argument("--resume", action="store_true", help="run only what is left, and gather all states")

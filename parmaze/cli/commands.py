@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from parmaze.cli.arguments import TEMPLATES
 from parmaze.cli.console import Console, header, say, shown_path
 from parmaze.errors import InputError
-from parmaze.input.load import load_document
+from parmaze.input.load import load_document, load_settings
 from parmaze.input.parse import parse_settings
 from parmaze.input.settings import Settings
 from parmaze.io.files import replacing
@@ -62,6 +63,8 @@ def _settings(context: Context) -> Settings:
     options, comm = context.options, context.comm
 
     def load() -> Settings:
+        if options.command == "fit":
+            return load_settings(options.input, options.set, needs_potentials=False)
         document, base = load_document(options.input, options.set)
         if options.command == "check" and any(name.lower() == "scan" for name in document):
             return _first_state(plan_scan(document, base), context.console)
@@ -214,6 +217,31 @@ def _compare(context: Context) -> Result:
     return Result(data, "\n".join(lines))
 
 
+def _fit(context: Context) -> Result:
+    from parmaze.analysis.page import text_table
+    from parmaze.fitting.fit import fit
+    from parmaze.fitting.problem import Request
+    from parmaze.fitting.report import error_table, facts
+    from parmaze.io.labels import Keys
+
+    options = context.options
+    keys = Keys(options.forces_key, options.energy_key, options.stress_key, options.virial_key)
+    request = Request(
+        options.frames,
+        options.test,
+        options.kinetic,
+        options.format,
+        options.every,
+        options.output,
+        keys,
+        options.overwrite,
+    )
+    tell = (lambda text: None) if options.json else partial(say, stream=sys.stderr)
+    data = fit(context.comm, _settings(context), request, context.console.warn, tell)
+    files = ", ".join(map(shown_path, [*data["potentials"].values(), data["input"], data["report"]]))
+    return Result(data, "\n".join([text_table(facts(data)), "", text_table(error_table(data)), "", f"wrote {files}"]))
+
+
 def _atom(context: Context) -> Result:
     from parmaze.tasks.average_atom import as_text, average_atom
 
@@ -289,6 +317,7 @@ _COMMANDS: dict[str, Callable[[Context], Result]] = {
     "check": _check,
     "scan": _scan,
     "compare": _compare,
+    "fit": _fit,
     "atom": _atom,
     "analyze": _analyze,
     "export": _export,

@@ -20,7 +20,9 @@ from parmaze.job.observer import Observer
 from parmaze.job.summary import describe, describe_measurements
 from parmaze.levels.measurements import Measurements
 from parmaze.parallel.memory import gibibytes
+from parmaze.potentials.fit_record import NOT_FITTED
 from parmaze.setup.choose_functional import has_kernel
+from parmaze.setup.fitted import Potentials, records_of
 from parmaze.setup.plan import Plan
 from parmaze.units import ANGSTROM, FS
 from parmaze.values.quantities import TEMPERATURE, VELOCITY
@@ -148,11 +150,21 @@ def _average_atoms(facts: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
         yield "shells", f"add {energy:.5g} eV per atom and {facts['shell_correction_GPa']:.4g} GPa"
 
 
-def _functional(settings: Settings) -> str:
+def _fitted(potentials: Potentials) -> Iterator[tuple[str, str]]:
+    for name, record in records_of(potentials).items():
+        errors = f"{record.force_rmse_eV_per_A:.2g} eV/Å, or {record.relative_force_error:.0%}"
+        unfitted = "; its pressure is not fitted" if record.pressure == NOT_FITTED else ""
+        yield "fitted", f"{name}'s forces are off from Kohn-Sham's by {errors}{unfitted}"
+
+
+def _functional(settings: Settings, potentials: Potentials) -> str:
     text, weight = " + ".join((*settings.kinetic, *settings.functional.xc)), settings.functional.vw_weight
     if settings.average_atoms and "functional.kinetic" not in settings.given:
         return f"{text}, with vw_weight = {weight:g}: the default for average atoms"
-    if settings.accuracy.level and "functional.kinetic" not in settings.given:
+    fitted_with = [(record.functional.get("kinetic"),) for record in records_of(potentials).values()]
+    if settings.kinetic in fitted_with and "functional.kinetic" not in settings.given:
+        text += f": the potential was fitted with {settings.kinetic[0]}"
+    elif settings.accuracy.level and "functional.kinetic" not in settings.given:
         text += f": {settings.kinetic[0]} is the level's choice for this matter"
     return f"{text}; the kernel is {settings.functional.kernel}" if settings.functional.kernel else text
 
@@ -182,9 +194,10 @@ def header(plan: Plan, command: str) -> str:
         ("structure", _structure_facts(plan)),
         ("groups", ", ".join(f"{name} of {size}" for name, size in plan.group_sizes.items())),
         ("potentials", potentials),
+        *_fitted(plan.model.pseudopotentials),
         ("cite", "; ".join(dict.fromkeys(p["cite"] for p in facts["potentials"].values() if "cite" in p))),
         *_average_atoms(facts["average_atom"]),
-        ("functional", _functional(settings)),
+        ("functional", _functional(settings, plan.model.pseudopotentials)),
         ("kernel", _TWO_DENSITIES if has_shock and has_kernel(settings) else ""),
         (
             "electrons",

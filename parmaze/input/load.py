@@ -38,8 +38,8 @@ def _toml(text: str) -> dict[str, Any]:
         return tomllib.loads(_forgive(text))
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    text = read_text(path, "input file", LARGEST_INPUT)
+def read_document(path: Path, may_be_empty: bool = False) -> dict[str, Any]:
+    text = read_text(path, "input file", LARGEST_INPUT, may_be_empty)
     try:
         return _toml(text)
     except RecursionError:
@@ -134,15 +134,19 @@ def with_key(document: Mapping[str, Any], keys: list[str], value: Any, label: st
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load_document(source: Source, overrides: Sequence[str] = ()) -> tuple[Mapping[str, Any], Path]:
+def load_document(
+    source: Source, overrides: Sequence[str] = (), may_be_empty: bool = False
+) -> tuple[Mapping[str, Any], Path]:
     """The sections of a file or a table, and the folder to which their paths are relative."""
     document, base = (
-        (source, Path()) if isinstance(source, Mapping) else (read_document(Path(source)), Path(source).parent)
+        (source, Path())
+        if isinstance(source, Mapping)
+        else (read_document(Path(source), may_be_empty), Path(source).parent)
     )
     for override in overrides:
         document = apply_override(document, override)
     return document, base
 
 
-def load_settings(source: Source, overrides: Sequence[str] = ()) -> Settings:
-    return parse_settings(*load_document(source, overrides))
+def load_settings(source: Source, overrides: Sequence[str] = (), needs_potentials: bool = True) -> Settings:
+    return parse_settings(*load_document(source, overrides, not needs_potentials), needs_potentials)

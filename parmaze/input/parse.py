@@ -9,7 +9,7 @@ from typing import Any
 from parmaze.errors import InputError
 from parmaze.input.combinations import check_combinations
 from parmaze.input.defaults import with_defaults
-from parmaze.input.schema import NAMED_ENTRIES, SECTIONS, Accuracy, Group, PseudopotentialEntry, Stage
+from parmaze.input.schema import NAMED_ENTRIES, SECTIONS, Accuracy, Fit, Group, PseudopotentialEntry, Stage
 from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM
@@ -118,13 +118,16 @@ def _pseudopotentials(table: Mapping[str, Any], base: Path) -> dict[str, Pseudop
             continue
         missing = [key for key in ("valence", *_FORM) if key not in keys]
         if ("file" in keys) == ("form" in keys):
-            raise InputError(f"{name} needs either a file or a form")
+            to_fit = (
+                f". For a fit, give fit.valence = {{ {element} = {entry.valence:g} }}"
+                if keys.keys() == {"valence"}
+                else ""
+            )
+            raise InputError(f"{name} needs either a file or a form{to_fit}")
         if "form" in keys and missing:
             raise InputError(f"{name}.form needs {name}.{missing[0]}")
         for key in set(_FORM) & set(keys) if "file" in keys else ():
             raise InputError(f"{name}.{key} belongs to a form, and not to a file")
-    if not entries:
-        raise InputError('the input needs a [pseudopotentials] section, such as Na = "topp-hopfield"')
     return entries
 
 
@@ -164,8 +167,8 @@ def _stage(number: int, table: dict[str, Any], common: dict[str, Any], base: Pat
     return _section(Stage, label, common | table, base)
 
 
-def parse_settings(document: Mapping[str, Any], base: Path) -> Settings:
-    """Paths are taken relative to `base`."""
+def parse_settings(document: Mapping[str, Any], base: Path, needs_potentials: bool = True) -> Settings:
+    """Paths are taken relative to `base`. Only a fit can do without potentials."""
     tables = plain_table(document, "the input")
     stages, scanned = stage_tables(tables.pop("stages", [])), tables.pop("scan", None)
     for name, table in tables.items():
@@ -183,6 +186,8 @@ def parse_settings(document: Mapping[str, Any], base: Path) -> Settings:
         name: _section(SECTIONS[name], name, table, base) for name, table in tables.items() if name not in NAMED_ENTRIES
     }
     sections["pseudopotentials"] = _pseudopotentials(tables["pseudopotentials"], base)
+    if needs_potentials and not sections["pseudopotentials"]:
+        raise InputError('the input needs a [pseudopotentials] section, such as Na = "topp-hopfield"')
     sections["groups"] = _groups(tables["groups"])
     for name, *sides in RIVALS:
         _check_rivals(name, tables[name], sides)
@@ -258,7 +263,8 @@ def show_settings(settings: Settings) -> dict[str, Any]:
     kinetic = list(settings.kinetic) if settings.kinetic[1:] else settings.kinetic[0]
     shown["functional"] = {"kinetic": kinetic} | shown["functional"]
     stages = {"stages": [_show(stage) for stage in settings.stages]} if settings.stages else {}
-    optional = ("accuracy", "groups", "hugoniot")
+    shown["fit"] = shown["fit"] if settings.fit != Fit() else {}
+    optional = ("accuracy", "groups", "hugoniot", "fit")
     return {name: shown[name] for name in SECTIONS if shown[name] or name not in optional} | stages
 
 

@@ -28,7 +28,7 @@ from parmaze.solvers.catalogue import SOLVERS
 from parmaze.solvers.options import NORMS
 from parmaze.values import quantities
 from parmaze.values.quantities import Ramp, Ramped
-from parmaze.values.tables import ByGroup, GroupName, Pairs, Table, Vector
+from parmaze.values.tables import ByElement, ByGroup, GroupName, Pairs, Table, Vector
 from parmaze.values.types import (
     Choice,
     Composition,
@@ -135,7 +135,7 @@ class PseudopotentialEntry:
         Location(),
         None,
         f"A recpot, UPF or ABINIT file; a published family ({_listed(FAMILIES)}); "
-        f"a built-in potential ({_listed(BUILT_IN)}); or `average-atom`.",
+        f"a built-in potential ({_listed(BUILT_IN)}); the built-in family `fitted`; or `average-atom`.",
     )
     form: str | None = key(
         Choice(("heine-abarenkov", AVERAGE_ATOM)),
@@ -180,7 +180,8 @@ class _FunctionalNames:
     kinetic: tuple[str, ...] | None = key(
         Summands(Name()),
         None,
-        f"{_listed(KINETIC)}, or libxc names. Without it, an accuracy level chooses one, and otherwise it is `perrot`.",
+        f"{_listed(KINETIC)}, or libxc names. Without it: that of a fitted potential, or else an accuracy level's "
+        "choice, or else `perrot`.",
     )
     xc: tuple[str, ...] = key(
         Summands(Name()),
@@ -508,6 +509,25 @@ class Hugoniot:
     )
 
 
+@dataclass(frozen=True)
+class Fit:
+    """What [`parmaze fit`](../how-to/fit.md) is told beside its frames. It fits each element that has no potential."""
+
+    elements: tuple[str, ...] | None = key(
+        OneOrMore(Element()), None, "These are fitted too. Each starts from the potential that the input gives it."
+    )
+    valence: Pairs | None = key(
+        ByElement(Number(most=20)), None, "As in `{ Ga = 3 }`. By default, an element's outermost s and p electrons."
+    )
+    density: float | None = key(
+        quantities.MASS_DENSITY, None, "A known density, which sets the pressure. It overrules the frames' stresses."
+    )
+    temperature: float | None = key(
+        quantities.TEMPERATURE, None, "The temperature at which that density holds. By default, the frames' mean."
+    )
+    pressure: float = key(quantities.PRESSURE, "0 GPa", "The pressure at which it holds.")
+
+
 SECTIONS: dict[str, Any] = {
     "system": SystemSettings,
     "pseudopotentials": PseudopotentialEntry,
@@ -521,6 +541,7 @@ SECTIONS: dict[str, Any] = {
     "output": Output,
     "job": Job,
     "hugoniot": Hugoniot,
+    "fit": Fit,
 }
 NAMED_ENTRIES = ("pseudopotentials", "groups")
 """The sections in which the user names the keys, and gives each a table."""

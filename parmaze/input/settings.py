@@ -8,6 +8,7 @@ from parmaze.input.schema import (
     CHOSEN_BY_LEVEL,
     Accuracy,
     Dynamics,
+    Fit,
     Functional,
     GridSettings,
     Group,
@@ -48,6 +49,7 @@ class Settings:
     output: Output
     job: Job
     hugoniot: Hugoniot
+    fit: Fit
     groups: dict[str, Group] = field(default_factory=dict)
     stages: tuple[Stage, ...] = ()
     given: tuple[str, ...] = field(default=(), compare=False)

@@ -97,6 +97,7 @@ class Ions:
         self.partition = Partition(grid.comm, sum(counts.values()))
         self._divided = method == "mesh" and grid.comm.size > 1
         self._atom_exchange, names = self.new_atom_exchange(), sorted(counts, key=atomic_numbers.__getitem__)
+        self._names = names
         self._kinds = np.searchsorted([atomic_numbers[name] for name in names], numbers).astype(np.int16)
         self.species = [Species(grid, pseudopotentials[name]) for name in names]
         valences, sizes = np.array([(pseudopotentials[name].valence, counts[name]) for name in names]).T
@@ -119,6 +120,12 @@ class Ions:
         for species in self.species:
             species.set_cell(self._grid)
         self._ewald.follow_cell()
+
+    def set_potentials(self, pseudopotentials: Mapping[str, Pseudopotential]) -> None:
+        """Give the species other potentials, with the same valences and core densities."""
+        for name, species in zip(self._names, self.species, strict=True):
+            species.pseudopotential = pseudopotentials[name]
+            species.set_cell(self._grid)
 
     def move(self, positions: Array) -> None:
         """Put the atoms at these positions, and compute their structure factors. Collective."""

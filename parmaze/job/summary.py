@@ -83,6 +83,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         **plan.system.facts._asdict(),
         "potentials": {
             name: {"name": p.source, "valence": p.valence, **dict(p.provenance)}
+            | ({"fit": p.fit._asdict()} if p.fit else {})
             for name, p in model.pseudopotentials.items()
         },
         "shape": list(model.shape),

@@ -9,6 +9,7 @@ from parmaze.levels.measurements import Measurements
 from parmaze.md.close_nuclei import CloseNuclei
 from parmaze.md.course import Course
 from parmaze.md.electron_lag import ElectronLag
+from parmaze.md.fitted_range import FittedRange
 from parmaze.md.slab_gap import SlabGap
 from parmaze.parallel.partition import Partition
 from parmaze.setup.average_atoms import electron_densities
@@ -37,6 +38,7 @@ class Monitor:
         """The potentials that no warning has named yet."""
         self._judged: Measurements | None = None
         self._slab_gap = SlabGap(partition.comm, plan.system)
+        self._fitted_range = FittedRange(plan)
 
     def _judge_average_atoms(self, measured: Measurements) -> None:
         """A later stage, a ramp or a barostat can lead to a state that the start gave no warning of."""
@@ -64,6 +66,8 @@ class Monitor:
         if warning := self._electron_lag.warning(integrator, course):
             self._warn(warning)
         if warning := self._slab_gap.warning(state):
+            self._warn(warning)
+        for warning in self._fitted_range.warnings(integrator, state):
             self._warn(warning)
         if self._plan.settings.electrons_move(timetable.index):
             self._judge_cores(state.electron_temperature)

@@ -12,6 +12,7 @@ import numpy as np
 
 from parmaze.numerics.arrays import Array, inverse_square
 from parmaze.numerics.radial import Kernel, Profile
+from parmaze.potentials.fit_record import FitRecord
 
 AVERAGE_ATOM = "average-atom"
 """The name of the potentials that `atom/` makes."""
@@ -37,6 +38,8 @@ class Pseudopotential:
     """The kind of exchange and correlation, if its file says: lda or gga."""
     provenance: tuple[tuple[str, str], ...] = ()
     """What a run records of it."""
+    fit: FitRecord | None = None
+    """What its file says of its fit, if `parmaze fit` made it."""
 
     def _coulomb(self, q: Array) -> Array:
         return -4 * math.pi * (self.tail or self.valence) * inverse_square(q)

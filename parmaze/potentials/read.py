@@ -12,9 +12,11 @@ from ase.data import atomic_numbers
 from parmaze.errors import InputError
 from parmaze.potentials import abinit, recpot, upf
 from parmaze.potentials.built_in import BUILT_IN, heine_abarenkov
+from parmaze.potentials.fit_record import read_record
 from parmaze.potentials.made_for import made_for
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM, Pseudopotential
 from parmaze.potentials.published import FAMILIES, fetch, look_up
+from parmaze.potentials.shipped import FITTED, shipped_file
 from parmaze.values.text import read_text
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ _CORES = (0, 2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 86)
 def parse_pseudopotential(text: str, source: str, entry: "PseudopotentialEntry") -> Pseudopotential:
     try:
         if upf.SIGNATURE.search(text):
-            return upf.read_upf(text, source, entry.local_part)
+            return replace(upf.read_upf(text, source, entry.local_part), fit=read_record(text))
         if recpot.SIGNATURE.search(text):
             return recpot.read_recpot(text, source, entry.valence, entry.local_part)
         if abinit.SIGNATURE.search(text[:2000]):
@@ -48,7 +50,7 @@ def _could_be(element: str, valence: float) -> bool:
 def known_name(text: str) -> str | None:
     """The built-in potential or the published family that this names. A file of that name is written ./NAME."""
     name = re.sub(r"[\s_]", "-", text.strip().lower())
-    return name if name in (*BUILT_IN, *FAMILIES, AVERAGE_ATOM) else None
+    return name if name in (*BUILT_IN, *FAMILIES, FITTED, AVERAGE_ATOM) else None
 
 
 def _read_file(path: Path, element: str, entry: "PseudopotentialEntry") -> Pseudopotential:
@@ -66,6 +68,9 @@ def _find(element: str, entry: "PseudopotentialEntry", gga: bool) -> Pseudopoten
         assert entry.valence and entry.radius and entry.smoothing and entry.depth is not None
         return heine_abarenkov(element, entry.valence, entry.radius, entry.depth, entry.smoothing)
     name = str(entry.file)
+    if name == FITTED:
+        found = _read_file(shipped_file(element), element, entry)
+        return replace(found, provenance=(*found.provenance, ("family", name)))
     if name not in FAMILIES:
         return BUILT_IN.get(name) or _read_file(entry.file, element, entry)
     published = look_up(name, element, "pbe" if gga else "lda")

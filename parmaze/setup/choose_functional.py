@@ -1,6 +1,5 @@
 """What an input leaves open of its kinetic functional, and whether any functional can be trusted with its matter."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import Checkpoint
+from parmaze.setup.fitted import Potentials, fitted_kernel, fitted_kinetic, functional_warnings
 from parmaze.setup.restart_checks import stored_settings
 from parmaze.setup.system import System
 from parmaze.units import EV, KELVIN
@@ -78,11 +78,11 @@ def has_kernel(settings: Settings) -> bool:
     return settings.kinetic[0] in KINETIC and KERNEL in KINETIC[settings.kinetic[0]].parameters
 
 
-def _choose_kernel(settings: Settings, checkpoint: Checkpoint | None) -> str | None:
+def _choose_kernel(settings: Settings, potentials: Potentials, checkpoint: Checkpoint | None) -> str | None:
     """The value of `functional.kernel`.
 
-    With no level and no strain it stays unset, so that energies match other codes'. A functional with no such kernel
-    drops it, so that one input serves a scan over functionals.
+    With no level and no strain it stays unset, so that energies match other codes', unless a potential was fitted
+    with one form. A functional with no such kernel drops it, so that one input serves a scan over functionals.
     """
     if not has_kernel(settings):
         return None
@@ -90,7 +90,7 @@ def _choose_kernel(settings: Settings, checkpoint: Checkpoint | None) -> str | N
         return settings.functional.kernel
     if checkpoint is not None:
         return stored_settings(checkpoint).functional.kernel
-    return "smooth" if settings.accuracy.level or _strains_kernel(settings) else None
+    return "smooth" if settings.accuracy.level or _strains_kernel(settings) else fitted_kernel(settings, potentials)
 
 
 def _has_no_minimum(settings: Settings) -> bool:
@@ -114,11 +114,14 @@ def check_vw_weight(settings: Settings) -> None:
 
 
 def choose_functional(
-    settings: Settings, system: System, atoms: Atoms, valences: Mapping[str, float], checkpoint: Checkpoint | None
+    settings: Settings, system: System, atoms: Atoms, potentials: Potentials, checkpoint: Checkpoint | None
 ) -> tuple[Any, list[str]]:
     """The [functional] to use, and the warnings. A resumed run keeps the one that was chosen for it."""
     functional, electrons = settings.functional, settings.electron_temperatures
     tetrahedral = is_covalent(system.counts) and settings.hottest_ions < _SURELY_SOLID and _is_tetrahedral(atoms)
+    valences = {name: potential.valence for name, potential in potentials.items()}
+    if functional.kinetic is None and not (checkpoint and settings.accuracy.level):
+        functional = replace(functional, kinetic=fitted_kinetic(settings, system, potentials))
     if functional.kinetic is None and settings.accuracy.level:
         # A metal whose electrons warm up as it goes keeps the functional that suits it when cold.
         hot = any(electrons) and not (settings.two_temperatures and is_metal(system.counts))
@@ -127,12 +130,16 @@ def choose_functional(
             old = stored_settings(checkpoint).functional
             chosen = {"kinetic": old.kinetic, "hc_gradient": old.hc_gradient}
         functional = replace(functional, **{key: getattr(functional, key) or value for key, value in chosen.items()})
-    functional = replace(functional, kernel=_choose_kernel(replace(settings, functional=functional), checkpoint))
+    functional = replace(
+        functional, kernel=_choose_kernel(replace(settings, functional=functional), potentials, checkpoint)
+    )
     if checkpoint is None:
         check_vw_weight(settings)
     functional = replace(functional, vw_weight=choose_vw_weight(settings, checkpoint))
     settings = replace(settings, functional=functional)
     warnings = strain_warnings(settings) if _strains_kernel(settings) else []
     if not settings.average_atoms:
-        warnings += trust_warnings(settings.kinetic[0], system.counts, tetrahedral, min(electrons) <= _UNBONDED)
-    return functional, warnings
+        unfitted = [name for name in system.counts if not potentials[name].fit]
+        bonded = min(electrons) <= _UNBONDED
+        warnings += trust_warnings(settings.kinetic[0], unfitted, tetrahedral and is_covalent(unfitted), bonded)
+    return functional, [*warnings, *functional_warnings(settings, system, potentials)]

@@ -31,6 +31,7 @@ from parmaze.setup.average_atoms import potentials_of
 from parmaze.setup.choose_functional import has_kernel
 from parmaze.setup.choose_model import choose_model, choose_planning, choose_terms
 from parmaze.setup.external import external_potential
+from parmaze.setup.fitted import functional_warnings, pressure_warnings
 from parmaze.setup.geometry import MOSTLY_FILLED
 from parmaze.setup.groups import check_driving, check_kicks, drives_of, find_groups, group_facts
 from parmaze.setup.memory import (
@@ -231,6 +232,7 @@ def _plan_with_functional(
     warnings = survey.warnings + comm.from_root(lambda: model_warnings(settings, system, given.model))
     warnings += comm.from_root(lambda: list(external.warnings(model.shape))) if external else []
     warnings += dynamics_warnings(given, system, model) if purpose == "run" else []
+    warnings += pressure_warnings(survey.potentials) if purpose == "relax" and settings.relax.cell != "fixed" else []
     warnings += time_warnings(given, measured, timetable) if moving else []
     warnings += [*trial_warnings, *potentials.warnings(given.model, measured)] if measured else []
     warnings += resonance_warnings(given, measured, timetable) if measured and moving else []
@@ -295,7 +297,12 @@ def plan_from(
         else None,
     )
     warning = f"{collapsed} has no minimum in this matter, so the level takes {functional.kinetic[0]}"
-    survey = survey._replace(functional=functional, warnings=[*survey.warnings, warning])
+    warnings = [
+        *survey.warnings,
+        warning,
+        *functional_warnings(replace(settings, functional=functional), survey.system, survey.potentials),
+    ]
+    survey = survey._replace(functional=functional, warnings=list(dict.fromkeys(warnings)))
     return _plan_with_functional(comm, settings, survey, purpose, ranks, outline)
 
 

@@ -59,8 +59,7 @@ def _survey_of(
         supercells.append(start.supercell)
         system = start.supercell.system(start.filled)
         potentials = read_pseudopotentials(settings, system, known)
-        valences = {name: potential.valence for name, potential in potentials.items()}
-        functional, advice = choose_functional(settings, system, start.supercell.atoms, valences, checkpoint)
+        functional, advice = choose_functional(settings, system, start.supercell.atoms, potentials, checkpoint)
         sample = sample_of(start.supercell, system) if settings.needs_measurements(True) else None
         if sample and not checkpoint:
             check_not_too_thin(settings, system, sample)

@@ -18,6 +18,7 @@ from parmaze.levels.measurements import Measurements
 from parmaze.potentials.pseudopotential import Pseudopotential
 from parmaze.setup.choose_functional import uses_gga
 from parmaze.setup.choose_model import given_of
+from parmaze.setup.fitted import density_warnings, run_warnings
 from parmaze.setup.system import System
 from parmaze.solvers.model import Model
 from parmaze.units import AMU, ANGSTROM, EV, FS, KELVIN
@@ -61,7 +62,7 @@ def _of_potentials(settings: Settings, system: System, model: Model) -> Iterator
     for element, potential in model.pseudopotentials.items():
         if element in settings.average_atoms:
             continue
-        if potential.made_for not in (None, used):
+        if potential.made_for not in (None, used) and not potential.fit:
             kind, name = ("a GGA", "pbe") if used == "lda" else ("the LDA", "lda")
             yield (
                 f"{element}'s potential {potential.source} was made for {kind}, and functional.xc is "
@@ -73,6 +74,7 @@ def _of_potentials(settings: Settings, system: System, model: Model) -> Iterator
                 f"and an atom has {system.radius / ANGSTROM:.2f} Å; use a harder potential"
             )
         yield from filter(None, [ionisation_warning(element, potential, hottest)])
+    yield from (text for _, text in density_warnings(model.pseudopotentials, system, system.volume))
 
 
 def _half_missing(xc: tuple[str, ...]) -> str | None:
@@ -112,6 +114,7 @@ def dynamics_warnings(given: Given, system: System, model: Model) -> Iterator[st
     kinetic = KINETIC.get(settings.kinetic[0])
     if kinetic and (text := kinetic.dynamics_warning(given_of(settings, system, model.pseudopotentials))):
         yield text
+    yield from run_warnings(settings, model.pseudopotentials)
     for label, stage in zip(settings.labels, settings.schedule, strict=True):
         axis = "xyz"[system.slabs[0]] if system.slabs and "pressure" in ENSEMBLES[stage.ensemble].needs else None
         if axis and axis in barostat_axes(stage.cell, stage.velocity_gradient):

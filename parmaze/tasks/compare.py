@@ -5,7 +5,7 @@ The frames of a Kohn-Sham code are small, so each is solved on one rank, and the
 
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +50,7 @@ class Request(NamedTuple):
     keys: Keys = Keys()
 
 
-def _converged(settings: Settings) -> Settings:
+def converged(settings: Settings) -> Settings:
     """The input's model alone. Unless it gives a grid, that is converged, so that the errors are the functional's."""
     system = SystemSettings(external_potential=settings.system.external_potential)
     tolerance = settings.solver.tolerance if "solver.tolerance" in settings.given else _TOLERANCE
@@ -60,7 +60,7 @@ def _converged(settings: Settings) -> Settings:
     return replace(settings, system=system, solver=solver, grid=grid, accuracy=Accuracy(), given=given)
 
 
-def _with_kinetic(settings: Settings, name: str) -> Settings:
+def with_kinetic(settings: Settings, name: str) -> Settings:
     """The input's parameters stay with its own functional. The bulk's density and the kernel's form serve all."""
     if name == " + ".join(settings.functional.kinetic or ()):
         return settings
@@ -74,12 +74,13 @@ def _with_kinetic(settings: Settings, name: str) -> Settings:
     return replace(settings, functional=replace(settings.functional, kinetic=(name,), **kept))
 
 
-class _Comparison:
+class Comparison:
     """This rank's calculations."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._comm = _converged(settings), Communicator(MPI.COMM_SELF)
-        self._potentials: dict[str, Pseudopotential] = {}
+    def __init__(self, settings: Settings, potentials: Mapping[str, Pseudopotential] | None = None) -> None:
+        """Any `potentials` stand in for those that the settings name."""
+        self._settings, self._comm = converged(settings), Communicator(MPI.COMM_SELF)
+        self._potentials = dict(potentials or {})
         self.warnings: list[tuple[str, str]] = []
         """Each with the functional that got it."""
 
@@ -97,9 +98,9 @@ class _Comparison:
         What cannot serve is refused before any solve.
         """
         settings = self._settings
-        surveys = [self._survey(_with_kinetic(settings, _GRID_FUNCTIONAL), frame) for frame in frames]
+        surveys = [self._survey(with_kinetic(settings, _GRID_FUNCTIONAL), frame) for frame in frames]
         for name in set(asked) - set(KINETIC):
-            choose_terms(_with_kinetic(settings, name), surveys[0].system, surveys[0].potentials)
+            choose_terms(with_kinetic(settings, name), surveys[0].system, surveys[0].potentials)
         elements = {name for survey in surveys for name in survey.system.counts}
         vacuum, hot = any(survey.system.vacuum for survey in surveys), settings.electron_temperatures[0] > 0
         suited = candidates(elements, vacuum, hot, FunctionalInput(vars(settings.functional)))
@@ -110,7 +111,7 @@ class _Comparison:
         return list(dict.fromkeys(asked or own + suited)), list(zip(frames, grids, strict=True))
 
     def _solve(self, name: str, frame: ReferenceFrame, grid: GridSettings) -> Result:
-        settings = replace(_with_kinetic(self._settings, name), grid=grid)
+        settings = replace(with_kinetic(self._settings, name), grid=grid)
         survey = self._survey(settings, frame)
         plan = plan_from(self._comm, settings, survey, "energy").require_memory()
         self.warnings += [(name, text) for text in plan.warnings if text not in survey.advice]
@@ -134,8 +135,8 @@ class _Comparison:
         return found
 
 
-def _all_results(
-    comm: Communicator, work: _Comparison, names: list[str], tasks: list[_Task], done: Callable[[str], None]
+def all_results(
+    comm: Communicator, work: Comparison, names: list[str], tasks: list[_Task], done: Callable[[str], None]
 ) -> dict[str, list[Result] | str]:
     """The ranks share the frames. With more ranks than frames, several functionals run side by side."""
     results: dict[str, list[Result] | str] = {}
@@ -168,14 +169,14 @@ def compare(
     comm: Communicator, settings: Settings, request: Request, warn: Callable[[str], None], done: Callable[[str], None]
 ) -> dict[str, Any]:
     """What `--json` prints. `warn`, and `done` with each functional's name, are called on the root. Collective."""
-    folder, work = request.output or settings.output.directory / "compare", _Comparison(settings)
+    folder, work = request.output or settings.output.directory / "compare", Comparison(settings)
     comm.from_root(lambda: check_writable(folder))
     reference = comm.from_root(
         lambda: read_reference(request.frames, settings, request.format, request.keys, request.every)
     )
     frames = reference.frames
     names, tasks = comm.from_root(lambda: work.prepare(frames, [name.strip().lower() for name in request.kinetic]))
-    results = _all_results(comm, work, names, tasks, done)
+    results = all_results(comm, work, names, tasks, done)
     if all(isinstance(found, str) and found.startswith("refused") for found in results.values()):
         raise InputError(f"{names[0]} is {results[names[0]]}")
     summary: dict[str, Any] = compared(frames, results) | {"keys": reference.keys, "left_out": reference.left_out}

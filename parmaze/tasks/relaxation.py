@@ -22,6 +22,7 @@ from parmaze.job.observer import Observer
 from parmaze.job.stop import StopRequest
 from parmaze.job.summary import common_summary
 from parmaze.parallel.communicator import Communicator
+from parmaze.setup.fitted import density_warnings
 from parmaze.setup.geometry import strain_warning
 from parmaze.setup.plan import Plan
 from parmaze.setup.regions import inside
@@ -104,8 +105,10 @@ def relax(comm: Communicator, plan: Plan, observer: Observer, stop: StopRequest,
             if circling or late:
                 break
 
-        if comm.is_root and (warning := strain_warning(plan.cell, state.cell)):
-            observer.warn(warning)
+        at_end = dict(density_warnings(plan.model.pseudopotentials, plan.system, surface.grid.volume)).values()
+        for warning in (strain_warning(plan.cell, state.cell), *at_end) if comm.is_root else ():
+            if warning and warning not in plan.warnings:
+                observer.warn(warning)
         save_density(plan, surface, state.positions)
         surface.close()
         converged = largest < fmax

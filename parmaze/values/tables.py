@@ -1,4 +1,4 @@
-"""The types of input value that are made of others: a vector, a table with known keys, and a table by groups' names."""
+"""The types of input value that are made of others: vectors, and tables by known keys, groups or elements."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from parmaze.values.suggestions import nearest
-from parmaze.values.types import Parameter, Text, ValueType
+from parmaze.values.types import Element, Parameter, Text, ValueType
 
 Pairs = tuple[tuple[str, Any], ...]
 """A table as its keys and values, in a form that cannot change."""
@@ -73,6 +73,21 @@ class ByGroup(ValueType):
 
     def describe(self) -> str:
         return f"a table of groups' names, each with {self.item.describe()}"
+
+
+@dataclass(frozen=True)
+class ByElement(ByGroup):
+    """A table with a value for each element that it names."""
+
+    def parse(self, value: Any) -> Pairs:
+        if not isinstance(value, Mapping):
+            raise self.refuse()
+        return tuple(
+            sorted((_parsed(name, Element(), name), _parsed(name, self.item, own)) for name, own in value.items())
+        )
+
+    def describe(self) -> str:
+        return f"a table of elements' symbols, each with {self.item.describe()}"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200
 _FORTRAN_EXPONENT = re.compile(r"(?<![\w.])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d{1,3})(?![\w.])")
 
 
-def check_file(path: Path, what: str, limit: int) -> None:
+def check_file(path: Path, what: str, limit: int, may_be_empty: bool = False) -> None:
     """Refuse a path that is not a regular file of at most `limit` bytes."""
     try:
         if not path.is_file():
@@ -28,13 +28,13 @@ def check_file(path: Path, what: str, limit: int) -> None:
         raise InputError(f"cannot read {what} {path}: {error.strerror}") from None
     if size > limit:
         raise InputError(f"{what} {path} has {size / 2**20:.0f} MiB, and the limit is {limit // 2**20} MiB")
-    if size == 0:
+    if size == 0 and not may_be_empty:
         raise InputError(f"{what} {path} is empty")
 
 
-def read_text(path: Path, what: str, limit: int) -> str:
+def read_text(path: Path, what: str, limit: int, may_be_empty: bool = False) -> str:
     """The text of a file in any usual encoding, with plain line ends."""
-    check_file(path, what, limit)
+    check_file(path, what, limit, may_be_empty)
     try:
         text = decode(path.read_bytes())
     except OSError as error:

@@ -1,0 +1,40 @@
+"""Warns when a run carries its matter out of the range in which a potential was fitted."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from parmaze.integrators.integrator import Integrator
+from parmaze.integrators.state import State
+from parmaze.setup.fitted import density_warnings, records_of, temperature_warnings
+from parmaze.setup.plan import Plan
+
+# The volume and the temperature are means over so many samples, which are so many steps apart.
+_SAMPLES, _BETWEEN = 20, 5
+
+
+class FittedRange:
+    """Each element gets one warning for its density and one for its temperature, unless the start has given those."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._potentials = plan, plan.model.pseudopotentials
+        self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)
+        self._given = {text.partition(", and")[0] for text in plan.warnings}
+
+    def warnings(self, integrator: Integrator, state: State) -> Iterator[str]:
+        """Collective."""
+        if state.step % _BETWEEN or not records_of(self._potentials):
+            return
+        self._samples.append((abs(float(np.linalg.det(state.cell))), integrator.temperature(state)))
+        if len(self._samples) < _SAMPLES:
+            return
+        volume, temperature = np.mean(self._samples, axis=0)
+        found = (
+            *density_warnings(self._potentials, self._plan.system, volume),
+            *temperature_warnings(self._potentials, temperature),
+        )
+        for _, text in found:
+            if (fitted := text.partition(", and")[0]) not in self._given:
+                self._given.add(fitted)
+                yield text
