@@ -48,6 +48,15 @@ class Metal(NamedTuple):
         return (3 * self.volume / (4 * math.pi * self.valence)) ** (1 / 3) / units.Bohr
 
 
+class Basis(NamedTuple):
+    """That of the Kohn-Sham code."""
+
+    cutoff: int
+    """In eV."""
+    k_points: int
+    """Along each axis."""
+
+
 def empty_core(metal: Metal) -> dict[str, Any]:
     """The model whose radius makes the pressure vanish, to first order in the potential."""
     r_s, attraction = metal.r_s, 0.458 + 0.9 * metal.valence ** (2 / 3)
@@ -55,9 +64,7 @@ def empty_core(metal: Metal) -> dict[str, Any]:
     core = {"valence": metal.valence, "radius": f"{radius} bohr", "depth": "0 Ha", "smoothing": "3.5 1/bohr"}
     return {
         "pseudopotentials": {metal.element: {"form": "heine-abarenkov", **core}},
-        "functional": {
-            "kinetic": "wt",
-        },
+        "functional": {"kinetic": "wt"},
     }
 
 
@@ -77,38 +84,38 @@ def make_frame(metal: Metal, model: dict[str, Any], state: tuple[float, float], 
     ase.io.write(path, frame, parallel=False)
 
 
-def label(metal: Metal, frame: Path, k_points: int) -> Atoms:
-    labelled = frame.with_stem(f"{frame.stem}-k{k_points}")
+def label(metal: Metal, frame: Path, basis: Basis) -> Atoms:
+    labelled = frame.with_stem(f"{frame.stem}-{basis.cutoff}eV-k{basis.k_points}")
     if not labelled.exists():
-        print(f"labelling {frame} with {k_points}³ k-points", flush=True)
+        print(f"labelling {frame}", flush=True)
         fermi_energy = (9 * math.pi / 4) ** (2 / 3) / (2 * metal.r_s**2) * units.Ha
-        arguments = [Path(__file__).with_name("gpaw_labels.py"), frame, labelled, k_points, SMEARING * fermi_energy]
+        arguments = [Path(__file__).with_name("gpaw_labels.py"), frame, labelled, *basis, SMEARING * fermi_energy]
         subprocess.run(["gpaw", "python", *map(str, arguments)], check=True)
     return ase.io.read(labelled, parallel=False)
 
 
 def labelled_frames(
-    metal: Metal, model: dict[str, Any], states: list[tuple[float, float]], first: int, k_points: int, folder: Path
+    metal: Metal, model: dict[str, Any], states: list[tuple[float, float]], first: int, basis: Basis, folder: Path
 ) -> list[Atoms]:
     """One frame for each state. Their numbers begin at `first`."""
     frames = []
     for number, state in enumerate(states, first):
         if not (path := folder / f"frame-{number}.xyz").exists():
             make_frame(metal, model, state, number, path)
-        frames.append(label(metal, path, k_points))
+        frames.append(label(metal, path, basis))
     return frames
 
 
-def fit_metal(metal: Metal, kinetic: str | None, k_points: int, folder: Path) -> dict[str, Any]:
+def fit_metal(metal: Metal, kinetic: str | None, basis: Basis, folder: Path) -> dict[str, Any]:
     """What the second `parmaze.fit` returns."""
     folder.mkdir(parents=True, exist_ok=True)
-    frames = labelled_frames(metal, empty_core(metal), FIRST, 1, k_points, folder)
+    frames = labelled_frames(metal, empty_core(metal), FIRST, 1, basis, folder)
     ase.io.write(folder / "first.xyz", frames, parallel=False)
     settings: dict[str, Any] = {"functional": {"kinetic": kinetic}, "fit": {"valence": {metal.element: metal.valence}}}
     first = parmaze.fit(settings, folder / "first.xyz", output=folder / "first", overwrite=True)
 
     model = parmaze.read_input(first["input"])
-    frames += labelled_frames(metal, model, SECOND + HELD_BACK, len(FIRST) + 1, k_points, folder)
+    frames += labelled_frames(metal, model, SECOND + HELD_BACK, len(FIRST) + 1, basis, folder)
     ase.io.write(folder / "train.xyz", frames[: -len(HELD_BACK)], parallel=False)
     ase.io.write(test := folder / "test.xyz", frames[-len(HELD_BACK) :], parallel=False)
     return parmaze.fit(settings, folder / "train.xyz", test=test, output=folder / "fit", overwrite=True)
@@ -121,12 +128,14 @@ def main() -> None:
     parser.add_argument("--melting", type=float, required=True, help="in K")
     parser.add_argument("--density", type=float, required=True, help="the liquid's, in g/cm³")
     parser.add_argument("--kinetic", help="by default the fit chooses. The built-in potentials have xwm")
+    parser.add_argument("--cutoff", type=int, default=400, help="in eV")
     parser.add_argument("--k-points", type=int, default=4, help="along each axis")
     parser.add_argument("--output", type=Path, default=Path("runs/metals"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
     metal = Metal(options.element, options.valence, options.melting, options.density)
-    found = fit_metal(metal, options.kinetic, options.k_points, options.output.absolute() / metal.element)
+    basis = Basis(options.cutoff, options.k_points)
+    found = fit_metal(metal, options.kinetic, basis, options.output.absolute() / metal.element)
     print(*found["warnings"], f"see {found['report']}", sep="\n")
 
 

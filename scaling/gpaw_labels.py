@@ -1,6 +1,6 @@
 """Labels one frame of one element with GPAW's PBE forces, energy and stress. It runs in GPAW's own Python:
 
-    gpaw python gpaw_labels.py FRAME LABELLED K_POINTS SMEARING_EV
+    gpaw python gpaw_labels.py FRAME LABELLED CUTOFF_EV K_POINTS SMEARING_EV
 
 Forces converge at a much lower cutoff than the pressure does. What a low cutoff lacks lies in the atoms' cores, and
 depends on the density alone. So it is measured in a crystal of one atom, and added to the energy and the stress.
@@ -15,8 +15,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from gpaw import GPAW, PW, Mixer
 
-# In eV: the cutoffs to try, one that is converged, and the energy per atom that a frame's cutoff may lack.
-CUTOFFS, CONVERGED, MOST_MISSING = range(200, 1000, 50), 1000, 0.1
+# The cutoff that converges the pressure, in eV.
+CONVERGED = 1000
 
 
 def solved(atoms: Atoms, cutoff: float, k_points: int, smearing: float) -> Atoms:
@@ -41,21 +41,17 @@ def energy_and_stress(atoms: Atoms) -> np.ndarray:
     return np.append(atoms.get_potential_energy(force_consistent=True) / len(atoms), atoms.get_stress())
 
 
-def main(frame: str, labelled: str, k_points: str, smearing: str) -> None:
+def main(frame: str, labelled: str, cutoff: int, k_points: int, smearing: float) -> None:
     atoms = ase.io.read(frame)
     crystal = Atoms(atoms.numbers[:1], cell=(1 - np.eye(3)) * (atoms.get_volume() / len(atoms) / 2) ** (1 / 3))
-    exact = energy_and_stress(solved(crystal, CONVERGED, 8, float(smearing)))
-    for cutoff in CUTOFFS:
-        missing = exact - energy_and_stress(solved(crystal, cutoff, 8, float(smearing)))
-        if abs(missing[0]) < MOST_MISSING:
-            break
-    atoms.info["cutoff_eV"], atoms.info["k_points"] = cutoff, int(k_points)
-    result = solved(atoms, cutoff, int(k_points), float(smearing))
-    energy, *stress = energy_and_stress(result) + missing
+    exact, low = (energy_and_stress(solved(crystal, own, 8, smearing)) for own in (CONVERGED, cutoff))
+    atoms.info["cutoff_eV"], atoms.info["k_points"] = cutoff, k_points
+    result = solved(atoms, cutoff, k_points, smearing)
+    energy, *stress = energy_and_stress(result) + exact - low
     atoms.calc = SinglePointCalculator(atoms, energy=energy * len(atoms), forces=result.get_forces(), stress=stress)
     ase.io.write(draft := Path(labelled).with_suffix(".draft"), atoms, "extxyz")
     draft.replace(labelled)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4]), float(sys.argv[5]))
