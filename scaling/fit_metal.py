@@ -20,8 +20,10 @@ from ase import Atoms, units
 
 import parmaze
 
-# No crystal fits this many atoms into the cell, whose shape keeps an atom furthest from its own images.
-ATOMS, SHAPE = 14, 1 - np.eye(3)
+# No crystal fits this many atoms into the cell.
+ATOMS = 14
+# The primitive cell of the fcc lattice keeps an atom furthest from its own images.
+SHAPE = 1 - np.eye(3)
 # Each frame's temperature over the melting point, and its density over the liquid's.
 FIRST = [(2.0, 0.9), (2.0, 1.0), (2.0, 1.1)]
 SECOND = [(1.1, 0.96), (1.1, 1.0), (1.1, 1.04), (1.5, 0.96), (1.1, 1.0)]
@@ -49,7 +51,7 @@ class Metal(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """That of the Kohn-Sham code."""
+    """How finely the Kohn-Sham code resolves a frame."""
 
     cutoff: int
     """In eV."""

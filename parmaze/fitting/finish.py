@@ -38,13 +38,13 @@ class Outcome(NamedTuple):
 
 
 class _Finisher:
-    """Every method is collective."""
+    """Fits one candidate to all frames, and tries it in runs. Every method is collective."""
 
     def __init__(self, comm: Communicator, problem: Problem, search: Search, tell: Callable[[str], None]) -> None:
         self._comm, self._problem, self._search, self._tell = comm, problem, search, tell
 
     def _atoms(self, temperatures: Sequence[float], near: float) -> Atoms:
-        """Those of the frame that is nearest to this temperature, among the dense ones with the most elements."""
+        """The atoms of the frame that is nearest to this temperature, among the dense ones with the most elements."""
         systems = [target.geometry.system for target in self._problem.targets]
         order = [(s.vacuum, -len(s.counts), abs(t - near)) for s, t in zip(systems, temperatures, strict=True)]
         return self._problem.fitted[order.index(min(order))].atoms.copy()

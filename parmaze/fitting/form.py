@@ -23,9 +23,14 @@ from parmaze.units import ANGSTROM
 
 # An atom's Wigner-Seitz radius in its own metal, over its covalent radius. It is 1.28 to 1.43 from Li to Sn.
 _METALLIC = 1.33
-# In units of that radius: the empty core's radius, q_c, the Gaussians' spacing, and the potential's reach. With a q_c
-# of 12, the force errors of Li and Si fall by 1%, and the level `fast` needs grids as fine as for BLPS.
-_CORE, _CUTOFF, _SPACING, _REACH = 0.4, 10.5, 1.2, 3.3
+# The next four are in units of that radius. The empty core's radius:
+_CORE = 0.4
+# q_c. With 12, the force errors of Li and Si fall by only 1%, and the level `fast` needs grids as fine as for BLPS.
+_CUTOFF = 10.5
+# The Gaussians' spacing in q, which is about as fine as the potential's reach resolves.
+_SPACING = 1.2
+# The distance beyond which the potential is Coulomb's.
+_REACH = 3.3
 # The part of the reach over which a potential is brought to Coulomb's.
 _TAPER = 0.3
 _POINTS = 400

@@ -17,7 +17,8 @@ _HELD_BACK = 4
 _ALIKE = 0.9
 # In eV/Å. A smaller force is that of a perfect crystal, and says nothing of the potential.
 _LEAST_FORCE = 0.005
-# Of one element. That is 15 components of forces for each coefficient, and leaves other frames a 7% larger error.
+# The atoms of one element that a fit needs. That is 15 components of forces for each coefficient, and leaves other
+# frames a 7% larger error.
 _LEAST_ATOMS = 54
 
 

@@ -31,7 +31,7 @@ def _rounded(value: float) -> float:
 
 
 def _ranges(problem: Problem, outcome: Outcome, element: str) -> dict[str, list[float]]:
-    """Those of the fitted frames that have this element, and of the known density. Vacuum does not count."""
+    """The ranges of density and temperature in which this element was fitted. Vacuum does not count."""
     systems = [target.geometry.system for target in problem.targets]
     own = [(s, t) for s, t in zip(systems, outcome.temperatures, strict=True) if element in s.counts]
     valences = {name: p.valence for name, p in problem.fixed.items()} | outcome.candidate.valences

@@ -9,8 +9,10 @@ from parmaze.fitting.misfit import ENERGY_LENGTH
 from parmaze.fitting.scores import Scores
 from parmaze.units import ANGSTROM
 
-# A frame stands out if its force error is this many times the median, and this fraction of the RMS force in all frames.
-_OUTLYING, _LARGE = 4.0, 0.5
+# A frame stands out if its force error is this many times the median,
+_OUTLYING = 4.0
+# and this fraction of the RMS force in all frames.
+_LARGE = 0.5
 # In eV per atom. A smaller error of the energies may be that of the k-points.
 _LEAST_ENERGY = 0.015
 _NAMED = 5
@@ -48,7 +50,7 @@ def label_faults(scores: Scores, radius: float) -> Iterator[str]:
 
 
 def likely_causes(scores: Scores) -> Iterator[str]:
-    """Those of a poor fit, which may have bent the potential so far that `label_faults` finds none."""
+    """The likely causes of a poor fit, which may have bent the potential so far that `label_faults` finds none."""
     yield from suspect_labels(scores.frames, scores.before)
     if still := sum(int(np.sum(~frame.forces.any(axis=1))) for frame in scores.frames if frame.forces.any()):
         yield f"{still} atoms have a force of exactly zero. If they were fixed, the frames lack their true forces"

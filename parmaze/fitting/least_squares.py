@@ -24,8 +24,10 @@ _FINEST = 0.005
 # The fit ends with a step that is predicted to gain less than this fraction.
 _LEAST_GAIN = 0.02
 _MOST_STEPS = 12
-# The lengths over which a step is damped, in turn, until it gains at least this part of what it should.
-_TRUSTED_LENGTHS, _GOOD_STEP = (math.inf, *(0.3 / 2.5**power for power in range(7))), 0.5
+# The lengths over which a step is damped, in turn, until it is good.
+_TRUSTED_LENGTHS = (math.inf, *(0.3 / 2.5**power for power in range(7)))
+# A good step gains at least this part of what the linear model predicts.
+_GOOD_STEP = 0.5
 
 
 class Fitted(NamedTuple):

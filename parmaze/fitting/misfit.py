@@ -18,9 +18,12 @@ from parmaze.io.reference_frames import ReferenceFrame
 from parmaze.numerics.arrays import Array
 from parmaze.units import ANGSTROM, EV
 
-_VIRIAL_LENGTH, ENERGY_LENGTH = 2.5, 0.3
-# The weight of a frame's pressure, and that of one which stands for a known density, over a component of the stress.
-_PRESSURE, _KNOWN_PRESSURE = 5.0, 300.0
+_VIRIAL_LENGTH = 2.5
+ENERGY_LENGTH = 0.3
+# The weight of a frame's pressure, over that of a component of its stress.
+_PRESSURE = 5.0
+# The same for a pressure that stands for a known density, which must overrule all else.
+_KNOWN_PRESSURE = 300.0
 
 
 class Target(NamedTuple):
@@ -41,7 +44,7 @@ def target_of(frame: ReferenceFrame, geometry: Geometry) -> Target:
 
 
 def _rows(target: Target, values: Values) -> Array:
-    """Those values that the target knows, with their weights. They may be derivatives."""
+    """The values that the target knows, with their weights. They may be derivatives."""
     system, rows = target.geometry.system, []
     length = system.radius * system.count**0.5
     virial = values.stress * system.volume / (_VIRIAL_LENGTH * length)
@@ -100,5 +103,5 @@ class Misfit:
         return self._projected(self._joined(values) - self._wanted)
 
     def changes(self, differences: Sequence[Values]) -> Array:
-        """Those of the errors, with a column for each coefficient."""
+        """How the errors change with these differences of the values. There is a column for each coefficient."""
         return self._projected(self._joined(differences))

@@ -24,8 +24,9 @@ from parmaze.setup.choose_functional import uses_gga
 from parmaze.tasks.compare import converged
 from parmaze.units import AMU, KG_PER_M3
 
-# The atomic numbers at which the s, and the s and p, electrons of each period begin to count.
-_NOBLE_GASES, _FULL_D_SHELLS = (0, 2, 10, 18, 36, 54, 86), (28, 46, 78)
+# The numbers of electrons that make a closed core.
+_NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
+_FULL_D_SHELLS = (28, 46, 78)
 # An open d or f shell has no clear border to the valence electrons.
 _UNCLEAR_VALENCES = (1.0, 2.0, 3.0)
 # A known density may lie beyond those of the frames by this factor.
@@ -56,7 +57,7 @@ class Problem:
     targets: list[Target]
     """One for each fitted frame."""
     valences: dict[str, tuple[float, ...]]
-    """For each element to be fitted, those to choose from."""
+    """The valences to choose from, for each element to be fitted."""
     starts: dict[str, Pseudopotential]
     fixed: dict[str, Pseudopotential]
     warnings: list[str]

@@ -25,9 +25,11 @@ from parmaze.setup.choose_model import choose_terms
 from parmaze.tasks.compare import with_kinetic
 from parmaze.units import ANGSTROM, EV
 
-# The functionals to try, those first that are quick and seldom collapse. Only the last two bear vacuum, and the very
-# last is slow, so it is kept for when no other serves.
-_USUAL, _BESIDE_VACUUM, _LAST_RESORT = ("wt", "sm", "xwm", "perrot"), "ext-wt", "lkt"
+# The functionals to try, those first that are quick and seldom collapse. None of them bears vacuum.
+_USUAL = ("wt", "sm", "xwm", "perrot")
+_BESIDE_VACUUM = "ext-wt"
+# It bears vacuum too, but is slow, so it is kept for when no other serves.
+_LAST_RESORT = "lkt"
 # An error that is smaller by less than this fraction does not outweigh that order.
 _TIE = 0.03
 # The atoms, over all frames, by which the choices are judged.
@@ -60,7 +62,7 @@ class Candidate(NamedTuple):
 
 
 def _fixed_wave_number(problem: Problem) -> float:
-    """That which the fixed potentials need."""
+    """The wave number that a grid must reach for the potentials that are not fitted."""
     if not problem.fixed:
         return 0.0
     system = replace(problem.targets[0].geometry.system, counts=dict.fromkeys(problem.fixed, 1))
@@ -98,7 +100,7 @@ class Search:
         named = list(asked) or [" + ".join(settings.functional.kinetic or ())]
         self._names, self._spare = (named, []) if any(named) else (own, [_LAST_RESORT])
         self.tried: list[Candidate] = []
-        """Each as it fitted the few frames."""
+        """Every candidate so far, with its error on the few frames that the choice is made by."""
 
     def solver(self, candidate: Candidate) -> FrameSolver:
         wave_number = max(self._fixed_wave_number, *(_GRID * form.cutoff for form in candidate.forms.free))
@@ -127,7 +129,7 @@ class Search:
         return found
 
     def _with_best_valences(self, name: str) -> Candidate:
-        """They are chosen for one element at a time."""
+        """The best candidate with this functional. The valences are chosen for one element at a time."""
         best = self._try(name, {element: choices[0] for element, choices in self._problem.valences.items()})
         for element, choices in self._problem.valences.items():
             others = [self._try(name, best.valences | {element: valence}) for valence in choices[1:]]

@@ -26,14 +26,17 @@ from parmaze.setup.system import System
 from parmaze.solvers.surface import BornOppenheimerSurface
 from parmaze.units import ANGSTROM
 
-# In Hartree: the RMS change of the potential for a derivative, and the residuals of a solve before and after it.
-CHANGE, _TOLERANCE, _AFTER_CHANGE = 1e-3, 1e-7, 1e-5
+# In Hartree: the RMS change of the potential for a derivative.
+CHANGE = 1e-3
+# The residual of a frame's own solve, and of the solve after that change, which is 1% of the change.
+_TOLERANCE = 1e-7
+_AFTER_CHANGE = 1e-5
 # In bohr: the displacement from which the energy's curvature is taken.
 _NUDGE = 0.02
 
 
 class Values(NamedTuple):
-    """Those of one frame, in atomic units. Derivatives have one more axis, the last, for the coefficients."""
+    """One frame's results, in atomic units. Derivatives have one more axis, the last, for the coefficients."""
 
     forces: Array
     """All components, in one row."""
@@ -61,7 +64,7 @@ def geometry_of(settings: Settings, atoms: Atoms, label: str) -> Geometry:
 
 
 def _values(surface: BornOppenheimerSurface, positions: Array, potentials: Potentials, tolerance: float) -> Values:
-    """It starts from the density that the surface has."""
+    """Solves with these potentials, starting from the density that the surface has."""
     surface.ions.set_potentials(potentials)
     surface.solver.set_tolerance(tolerance)
     surface.solver.expect_jump()

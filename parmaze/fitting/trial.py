@@ -28,9 +28,11 @@ from parmaze.units import ANGSTROM, EV, GPA, KELVIN
 _LEAST_ATOMS = 48
 # No crystal fits this many atoms into a cube, so a liquid at its melting point does not freeze in a short run.
 _LIQUID_ATOMS = 100
-# The steps that are left to settle, and those that are measured, in this many blocks.
-_SETTLING, _MEASURED, _BLOCKS = 100, 400, 8
-# Of the ideal gas's pressure. Near the melting point, so much changes a liquid metal's density by a quarter percent.
+_SETTLING_STEPS = 100
+_MEASURED_STEPS = 400
+# The pressure's error is found from the means of so many blocks of steps.
+_BLOCKS = 8
+# This part of the ideal gas's pressure changes a liquid metal's density by a quarter percent, near its melting point.
 _NOTICEABLE = 0.1
 
 
@@ -45,9 +47,9 @@ class Trial(NamedTuple):
     pressure: float = math.nan
     pressure_error: float = math.nan
     atoms: Atoms | None = None
-    """The last ones."""
+    """The atoms after the last step."""
     fall: float = 0.0
-    """That of the potential energy per atom, from the first step to the last ones."""
+    """How far the potential energy per atom fell, from the first step to the last ones."""
 
     def miss(self, pressure: float) -> float:
         """How far its pressure is from this one, in units of what the run can resolve or a user would notice."""
@@ -81,10 +83,11 @@ def start_like(atoms: Atoms) -> Atoms:
 
 def _settings(model: Settings, temperature: float, folder: Path) -> Settings:
     """FFT plans are not timed, so that every fit of the same frames makes the same run."""
+    steps = _SETTLING_STEPS + _MEASURED_STEPS
     document = {
         "accuracy": {"level": "fast"},
         "grid": {"planning": "estimate"},
-        "dynamics": {"ensemble": "csvr", "temperature": temperature / KELVIN, "steps": _SETTLING + _MEASURED},
+        "dynamics": {"ensemble": "csvr", "temperature": temperature / KELVIN, "steps": steps},
         "output": {"directory": folder, "pressure": True, "trajectory_every": 0, "checkpoint_every": 0},
     }
     settings = parse_settings(document, folder, needs_potentials=False)
@@ -92,7 +95,7 @@ def _settings(model: Settings, temperature: float, folder: Path) -> Settings:
 
 
 def trial_run(model: Settings, potentials: Potentials, atoms: Atoms, temperature: float) -> Trial:
-    """With the functional of `model`, on this rank alone."""
+    """Runs the atoms with the functional of `model`, on this rank alone."""
     comm, atoms, steps = Communicator(MPI.COMM_SELF), _enlarged(atoms), list[Step]()
     with tempfile.TemporaryDirectory() as folder:
         settings = _settings(model, temperature, Path(folder))
@@ -102,7 +105,7 @@ def trial_run(model: Settings, potentials: Potentials, atoms: Atoms, temperature
         except RunError as error:
             return Trial(temperature, str(error).split(". ")[0])
     energies, pressures = (np.array([step.thermo[key] for step in steps]) for key in ("potential_eV", "pressure_GPa"))
-    blocks = pressures[-_MEASURED:].reshape(_BLOCKS, -1).mean(axis=1) * GPA
+    blocks = pressures[-_MEASURED_STEPS:].reshape(_BLOCKS, -1).mean(axis=1) * GPA
     last = steps[-1].atoms
     return Trial(
         temperature,
@@ -112,5 +115,5 @@ def trial_run(model: Settings, potentials: Potentials, atoms: Atoms, temperature
         float(blocks.mean()),
         float(blocks.std(ddof=1) / math.sqrt(_BLOCKS)),
         Atoms(last.numbers, last.positions, cell=last.cell, pbc=True),
-        float(energies[0] - energies[-_SETTLING:].mean()) * EV / len(atoms),
+        float(energies[0] - energies[-_SETTLING_STEPS:].mean()) * EV / len(atoms),
     )

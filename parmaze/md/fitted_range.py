@@ -10,8 +10,9 @@ from parmaze.integrators.state import State
 from parmaze.setup.fitted import density_warnings, records_of, temperature_warnings
 from parmaze.setup.plan import Plan
 
-# The volume and the temperature are means over so many samples, which are so many steps apart.
-_SAMPLES, _BETWEEN = 20, 5
+# The volume and the temperature are means over so many samples, so that a small cell's fluctuations get no warning.
+_SAMPLES = 20
+_STEPS_BETWEEN = 5
 
 
 class FittedRange:
@@ -24,7 +25,7 @@ class FittedRange:
 
     def warnings(self, integrator: Integrator, state: State) -> Iterator[str]:
         """Collective."""
-        if state.step % _BETWEEN or not records_of(self._potentials):
+        if state.step % _STEPS_BETWEEN or not records_of(self._potentials):
             return
         self._samples.append((abs(float(np.linalg.det(state.cell))), integrator.temperature(state)))
         if len(self._samples) < _SAMPLES:

@@ -44,7 +44,7 @@ def _as_it_is(value: object) -> object:
     return value
 
 
-# Those that a calculation depends on. Each raises an error for a value of another kind.
+# For the keys that a calculation depends on. Each raises an error for a value of another kind.
 _CONVERSIONS: dict[str, Callable[[Any], Any]] = {
     "functional": dict,
     **dict.fromkeys(("density_g_cm3", "electrons_per_A3", "temperature_K"), _range),
@@ -53,7 +53,7 @@ _CONVERSIONS: dict[str, Callable[[Any], Any]] = {
 
 
 def read_record(text: str) -> FitRecord | None:
-    """That of a file, if it has one. It raises a ValueError if that is damaged."""
+    """The record in a file's text, if it has one. It raises a ValueError if that is damaged."""
     if not (found := re.search(rf"(?s){re.escape(_HEADING)}(.*?)</PP_INFO", text)):
         return None
     try:

@@ -15,7 +15,9 @@ from parmaze.values.text import toml_value
 
 Potentials = Mapping[str, Pseudopotential]
 # A run may leave the frames' range by these factors without a warning: in density, and when colder or hotter.
-_DENSER, _COLDER, _HOTTER = 1.05, 2.0, 1.5
+_DENSER = 1.05
+_COLDER = 2.0
+_HOTTER = 1.5
 # The functionals that keep a minimum beside vacuum, whatever the potential.
 _FOR_VACUUM = ("ext-wt", "lkt")
 # The keys of [functional] that may differ from the fit's. The kernel's two forms agree in a large cell.
