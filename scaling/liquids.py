@@ -1,12 +1,13 @@
 """Liquid metals near their melting points, with what the level `fast` chooses, for the manual's table of elements.
 
-The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density. The errors of
-the forces and the pressure are those on the Kohn-Sham frames in `frames/` that no potential was fitted to. Last, the
-crystal is run at 1 bar, with a cell that is free to change its shape. A finished run is skipped, and a stopped one goes
-on.
+The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density, or from the first
+run if the second freezes. The errors of the forces and the pressure are those on the Kohn-Sham frames in `frames/` that
+no potential was fitted to. Last, the crystal is run at 1 bar, with a cell that is free to change its shape. A finished
+run is skipped, and a stopped one goes on.
 """
 
 import argparse
+import math
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from ase.geometry import cellpar_to_cell
 from ase.spacegroup import crystal
 from common import Row, print_rows, with_error, write_rows
 
@@ -23,7 +25,7 @@ from parmaze.analysis.analyze import Choices, analyze_run
 from parmaze.analysis.results import Results
 
 FRAMES = Path(__file__).with_name("frames")
-# Of the liquid's temperature.
+# The crystal's temperature, over the liquid's.
 _COOL = 0.6
 _CRYSTAL_STEPS = 2000
 
@@ -82,31 +84,38 @@ def _liquid(element: str, model: Row, steps: int, folder: Path) -> Row:
         element, model, [barostat | {"steps": 200}, barostat | {"duration": "100 ps"}], folder / "free"
     )
     _, fixed = _melted(element, model, [{"steps": 200}, {"steps": steps}], folder / "fixed")
-    r, g = fixed.tables["rdf"]["r_A"], fixed.tables["rdf"]["g"]
-    first_shell = r < 1.3 * fixed.numbers["rdf"]["first_peak_A"]
+    phases = {"phase at 1 bar": free.numbers.get("phase"), "at the measured density": fixed.numbers.get("phase")}
+    liquid = fixed if fixed.numbers.get("phase") == "liquid" else free
+    r, g, peak = liquid.tables["rdf"]["r_A"], liquid.tables["rdf"]["g"], liquid.numbers["rdf"]
+    first_shell = r < 1.3 * peak["first_peak_A"]
+    errors = _errors(element, model, summary["input"]["functional"]["kinetic"], folder / "compare")
+    # If parmaze's pressure is too high, Kohn-Sham's own liquid is denser.
+    denser = math.exp(errors["GPa"] * free.numbers["compressibility_per_GPa"])
     return {
         "kinetic": summary["input"]["functional"]["kinetic"],
         "grid": summary["shape"][0],
-        "phase at 1 bar": free.numbers.get("phase"),
+        **errors,
+        **phases,
         "density": with_error(free.numbers, "density_g_per_cm3"),
-        "D at 1 bar": with_error(free.numbers["diffusion_cm2_per_s"], "einstein"),
-        "phase": fixed.numbers.get("phase"),
-        "peak of g": f"{fixed.numbers['rdf']['first_peak_height']:.2f} at {fixed.numbers['rdf']['first_peak_A']:.2f}",
+        "Kohn-Sham's": free.numbers["density_g_per_cm3"] * denser,
+        "peak of g": f"{peak['first_peak_height']:.2f} at {peak['first_peak_A']:.2f}",
         "peak of r²g": float(r[np.argmax(r * r * g * first_shell)]),
-        "infinite D": with_error(fixed.numbers["diffusion_cm2_per_s"], "infinite"),
-        "viscosity": with_error(fixed.numbers, "viscosity_mPa_s"),
+        "infinite D": with_error(liquid.numbers["diffusion_cm2_per_s"], "infinite"),
+        "viscosity": with_error(liquid.numbers, "viscosity_mPa_s"),
     }
 
 
 def _crystal(element: str, model: Row, folder: Path) -> Row:
-    """How far the atoms end from their sites, over their spacing, and the largest strain at a constant volume."""
+    """How far the atoms end from their sites, over their spacing, and the mean cell's largest shear and its volume."""
     first, temperature = LIQUIDS[element].crystal, _COOL * LIQUIDS[element].temperature
     dynamics = {"ensemble": "npt", "cell": "full", "pressure": "1 bar", "temperature": temperature}
     _finished(model | {"dynamics": dynamics | {"steps": _CRYSTAL_STEPS}, "output": {"directory": folder}}, first)
     last = ase.io.read(folder / "final.xyz", parallel=False)
     shifts = (last.get_scaled_positions() - first.get_scaled_positions() + 0.5) % 1 - 0.5
     distance = np.sqrt(3 * np.var(shifts @ first.cell.array, axis=0).mean())
-    stretches = np.linalg.svd(np.linalg.solve(first.cell.array, last.cell.array), compute_uv=False)
+    mean = analyze_run(folder, Choices())[-1].numbers["cell"]
+    cell = cellpar_to_cell([mean[key] for key in ("a_A", "b_A", "c_A", "alpha_deg", "beta_deg", "gamma_deg")])
+    stretches = np.linalg.svd(np.linalg.solve(first.cell.array, cell), compute_uv=False)
     return {
         "off its sites": float(distance / (first.get_volume() / len(first)) ** (1 / 3)),
         "strain": float(np.abs(stretches / stretches.prod() ** (1 / 3) - 1).max()),
@@ -130,7 +139,6 @@ def measure(case: str, steps: int, folder: Path) -> Row:
     }
     name = "-".join([element, Path(potential).stem, *xc])
     row = {"case": name} | _liquid(element, model, steps, folder / name / "liquid")
-    row |= _errors(element, model, row["kinetic"], folder / name / "compare")
     return row | _crystal(element, model, folder / name / "crystal")
 
 
