@@ -4,7 +4,8 @@
 
 parmaze makes frames with Ashcroft's empty core, GPAW labels them, and `parmaze.fit` fits them. The fitted potential
 then makes frames of the liquid near its melting point, and all are fitted again. It needs `gpaw` on PATH. What is
-finished is kept in --output, and the same command goes on from there.
+finished is kept in --output, and the same command goes on from there. With --check, nothing is fitted: a potential that
+exists makes the three frames to test on.
 """
 
 import argparse
@@ -110,7 +111,6 @@ def labelled_frames(
 
 def fit_metal(metal: Metal, kinetic: str | None, basis: Basis, folder: Path) -> dict[str, Any]:
     """What the second `parmaze.fit` returns."""
-    folder.mkdir(parents=True, exist_ok=True)
     frames = labelled_frames(metal, empty_core(metal), FIRST, 1, basis, folder)
     ase.io.write(folder / "first.xyz", frames, parallel=False)
     settings: dict[str, Any] = {"functional": {"kinetic": kinetic}, "fit": {"valence": {metal.element: metal.valence}}}
@@ -123,6 +123,13 @@ def fit_metal(metal: Metal, kinetic: str | None, basis: Basis, folder: Path) -> 
     return parmaze.fit(settings, folder / "train.xyz", test=test, output=folder / "fit", overwrite=True)
 
 
+def check(metal: Metal, potential: str, basis: Basis, folder: Path) -> dict[str, Any]:
+    """What `parmaze.compare` returns for frames of this potential's own liquid."""
+    model = {"pseudopotentials": {metal.element: potential}, "functional": {"kinetic": "xwm", "kernel": "smooth"}}
+    ase.io.write(folder / "test.xyz", labelled_frames(metal, model, HELD_BACK, 1, basis, folder), parallel=False)
+    return parmaze.compare(model, folder / "test.xyz", kinetic="xwm", output=folder / "compare")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("element")
@@ -130,6 +137,7 @@ def main() -> None:
     parser.add_argument("--melting", type=float, required=True, help="in K")
     parser.add_argument("--density", type=float, required=True, help="the liquid's, in g/cm³")
     parser.add_argument("--kinetic", help="by default the fit chooses. The built-in potentials have xwm")
+    parser.add_argument("--check", metavar="POTENTIAL", help="such as blps, or a file")
     parser.add_argument("--cutoff", type=int, default=400, help="in eV")
     parser.add_argument("--k-points", type=int, default=4, help="along each axis")
     parser.add_argument("--output", type=Path, default=Path("runs/metals"))
@@ -137,7 +145,12 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     metal = Metal(options.element, options.valence, options.melting, options.density)
     basis = Basis(options.cutoff, options.k_points)
-    found = fit_metal(metal, options.kinetic, basis, options.output.absolute() / metal.element)
+    folder = options.output.absolute() / "-".join(filter(None, [metal.element, Path(options.check or "").stem]))
+    folder.mkdir(parents=True, exist_ok=True)
+    if options.check:
+        found = check(metal, options.check, basis, folder)
+    else:
+        found = fit_metal(metal, options.kinetic, basis, folder)
     print(*found["warnings"], f"see {found['report']}", sep="\n")
 
 

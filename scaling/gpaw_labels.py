@@ -24,6 +24,7 @@ def solved(atoms: Atoms, cutoff: float, k_points: int, smearing: float) -> Atoms
     atoms.calc = GPAW(
         mode=PW(cutoff),
         xc="PBE",
+        setups={"Mg": "2"},  # Its default has the 2p shell too, which needs twice the cutoff.
         kpts=[k_points] * 3,
         occupations={"name": "methfessel-paxton", "order": 1, "width": smearing},
         nbands=-len(atoms) - 4,  # So many are empty. By default calcium would have none.

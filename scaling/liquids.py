@@ -1,9 +1,9 @@
 """Liquid metals near their melting points, with what the level `fast` chooses, for the manual's table of elements.
 
-The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density, or from the first
-run if the second freezes. The errors of the forces and the pressure are those on the Kohn-Sham frames in `frames/` that
-no potential was fitted to. Last, the crystal is run at 1 bar, with a cell that is free to change its shape. A finished
-run is skipped, and a stopped one goes on.
+The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density, or from the
+first run if the second freezes. The errors of the forces and the pressure are those on the Kohn-Sham frames in
+`frames/` that no potential was fitted to. Last, the crystal is run at 1 bar, with a cell that is free to change its
+shape. A finished run is skipped, and a stopped one goes on.
 """
 
 import argparse

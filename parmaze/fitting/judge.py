@@ -10,6 +10,7 @@ from parmaze.fitting.frames import shortage
 from parmaze.fitting.label_faults import label_faults, likely_causes
 from parmaze.fitting.problem import Problem
 from parmaze.fitting.scores import Scores
+from parmaze.functionals.advice import failure_warnings
 from parmaze.potentials.fit_record import NOT_FITTED, FitRecord
 from parmaze.setup.fitted import functional_keys
 from parmaze.units import AMU, ANGSTROM, GPA, KELVIN, KG_PER_M3
@@ -102,5 +103,6 @@ def warnings_of(
     for element, record in records.items():
         if record.doubt:
             yield f"the potential of {element} is not to be trusted: {record.doubt}"
+    yield from dict.fromkeys(text for own in problem.targets for text in failure_warnings(own.geometry.system.counts))
     poor = any(record.relative_force_error > TRUSTED_ERROR for record in records.values())
     yield from list(label_faults(fitted, problem.radius)) or (likely_causes(fitted) if poor else ())

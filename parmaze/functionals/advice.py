@@ -10,6 +10,8 @@ from parmaze.functionals.kinetic import FunctionalInput
 
 # The elements that the manual sets beside Kohn-Sham DFT or path integrals: silicon as a crystal, and hydrogen when hot.
 _CHECKED = {"H", "Li", "Na", "Mg", "Al", "Si"}
+# What the manual's table of elements shows to go wrong in the pure metal, even with a fitted potential.
+_FAILURES = {"Ga": "its liquid freezes above the melting point, and its crystal falls apart"}
 _ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar", "Br", "Kr", "I", "Xe"}
@@ -91,17 +93,30 @@ def _bond_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) ->
     return None, set()
 
 
-def trust_warnings(kinetic: str, elements: Collection[str], tetrahedral: bool, bonded: bool) -> Iterator[str]:
-    """For elements with pseudopotentials. `tetrahedral` is true of a semiconductor's crystal, and `bonded` of matter
-    that is cold enough to have bonds.
+def failure_warnings(counts: Mapping[str, int]) -> Iterator[str]:
+    """For cold matter that consists mostly of an element that no potential has served."""
+    for name in (name for name in _FAILURES if 2 * counts.get(name, 0) > sum(counts.values())):
+        yield (
+            f"no potential that was tried describes {name} near its melting point, not even a fitted one: "
+            f"{_FAILURES[name]}; read the phase in the report of `parmaze analyze`"
+        )
+
+
+def trust_warnings(
+    kinetic: str, elements: Collection[str], tetrahedral: bool, bonded: bool, shipped: Collection[str] = ()
+) -> Iterator[str]:
+    """For elements with pseudopotentials that were not fitted. `tetrahedral` is true of a semiconductor's crystal, and
+    `bonded` of matter that is cold enough to have bonds. The `shipped` elements have a fitted potential built in.
     """
     text, named = _bond_warning(kinetic, elements, tetrahedral) if bonded else (None, set())
     if text:
         yield f"{text}; {_COMPARE}"
     if unchecked := sorted(set(elements) - _CHECKED - named):
+        better = " and ".join(f'pseudopotentials.{name} = "fitted"' for name in unchecked if name in shipped and bonded)
+        cure = f"use {better}. {_COMPARE}" if better else f"{_COMPARE}, and `parmaze fit` makes a potential from them"
         yield (
-            f"parmaze has not been checked for {', '.join(unchecked)}, and an unchecked potential can give the wrong "
-            f"phase, and a density that is off by half; {_COMPARE}"
+            f"parmaze has not been checked for {', '.join(unchecked)} with this input's potentials, and an unchecked "
+            f"one can give the wrong phase, and a density that is off by half; {cure}"
         )
 
 

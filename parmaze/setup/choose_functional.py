@@ -8,13 +8,21 @@ from ase import Atoms
 from ase.data import covalent_radii
 
 from parmaze.errors import InputError
-from parmaze.functionals.advice import best_stable, has_dense_solute, is_covalent, is_metal, trust_warnings
+from parmaze.functionals.advice import (
+    best_stable,
+    failure_warnings,
+    has_dense_solute,
+    is_covalent,
+    is_metal,
+    trust_warnings,
+)
 from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import Checkpoint
+from parmaze.potentials.shipped import shipped_elements
 from parmaze.setup.fitted import Potentials, fitted_kernel, fitted_kinetic, functional_warnings
 from parmaze.setup.restart_checks import stored_settings
 from parmaze.setup.system import System
@@ -141,5 +149,7 @@ def choose_functional(
     if not settings.average_atoms:
         unfitted = [name for name in system.counts if not potentials[name].fit]
         bonded = min(electrons) <= _UNBONDED
-        warnings += trust_warnings(settings.kinetic[0], unfitted, tetrahedral and is_covalent(unfitted), bonded)
+        semiconductor = tetrahedral and is_covalent(unfitted)
+        warnings += trust_warnings(settings.kinetic[0], unfitted, semiconductor, bonded, shipped_elements())
+        warnings += failure_warnings(system.counts) if bonded else ()
     return functional, [*warnings, *functional_warnings(settings, system, potentials)]

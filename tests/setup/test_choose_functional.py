@@ -61,6 +61,8 @@ def test_the_choice_is_named_and_needs_a_level(sodium, cli):
         (bulk("Si", cubic=True), {"kinetic": "hc"}, None),
         (bulk("GaAs", "zincblende", a=5.65), {"kinetic": "hc"}, "not been checked for As, Ga"),
         (bulk("Sn", "fcc", a=4.8), {"kinetic": "wt"}, "not been checked for Sn"),
+        (bulk("In"), {"kinetic": "wt"}, 'use pseudopotentials.In = "fitted"'),
+        (bulk("Rb"), {"kinetic": "wt"}, "`parmaze fit` makes a potential"),
         (bulk("Cu"), {"kinetic": "lkt", "temperature": "10 eV"}, "not been checked for Cu"),
         (dense_silicon(), {"kinetic": "lkt", "temperature": "10 eV"}, None),
         (systems.alloy(), {"kinetic": "wt"}, None),
@@ -69,6 +71,13 @@ def test_the_choice_is_named_and_needs_a_level(sodium, cli):
 def test_matter_that_no_functional_describes_gets_a_warning(atoms, functional, cause):
     warnings = [text for text in survey(atoms, functional=functional).warnings if "parmaze compare" in text]
     assert [cause in text for text in warnings] == ([True] if cause else [])
+
+
+def test_gallium_gets_a_warning_only_where_it_is_the_main_element():
+    atoms = bulk("Ga", "fcc", a=4.2, cubic=True)
+    for symbols, warned in (("Ga4", True), ("Ga3Al", True), ("GaAl3", False)):
+        atoms.symbols = symbols
+        assert any("its liquid freezes" in text for text in survey(atoms).warnings) == warned
 
 
 def test_every_element_but_the_checked_ones_is_named_in_a_warning_at_any_temperature():
