@@ -1,9 +1,8 @@
 """Liquid metals near their melting points, with what the level `fast` chooses, for the manual's table of elements.
 
-The density is that of 100 ps at 1 bar. Structure and transport are from a run at the measured density, or from the
-first run if the second freezes. The errors of the forces and the pressure are those on the Kohn-Sham frames in
-`frames/` that no potential was fitted to. Last, the crystal is run at 1 bar, with a cell that is free to change its
-shape. A finished run is skipped, and a stopped one goes on.
+Each liquid runs for 100 ps at 1 bar, and then at the measured density. The errors of the forces and the pressure are
+those on the Kohn-Sham frames in `frames/` that no potential was fitted to. Last, the crystal is run at 1 bar, with a
+cell that is free to change its shape. A finished run is skipped, and a stopped one goes on.
 """
 
 import argparse
@@ -78,30 +77,38 @@ def _melted(element: str, model: Row, last_stages: list[Row], folder: Path) -> t
     return _finished(model | settings), analyze_run(folder, Choices())[-1]
 
 
-def _liquid(element: str, model: Row, steps: int, folder: Path) -> Row:
-    barostat = {"ensemble": "npt", "pressure": "1 bar"}
-    summary, free = _melted(
-        element, model, [barostat | {"steps": 200}, barostat | {"duration": "100 ps"}], folder / "free"
-    )
-    _, fixed = _melted(element, model, [{"steps": 200}, {"steps": steps}], folder / "fixed")
-    phases = {"phase at 1 bar": free.numbers.get("phase"), "at the measured density": fixed.numbers.get("phase")}
-    liquid = fixed if fixed.numbers.get("phase") == "liquid" else free
-    r, g, peak = liquid.tables["rdf"]["r_A"], liquid.tables["rdf"]["g"], liquid.numbers["rdf"]
-    first_shell = r < 1.3 * peak["first_peak_A"]
-    errors = _errors(element, model, summary["input"]["functional"]["kinetic"], folder / "compare")
-    # If parmaze's pressure is too high, Kohn-Sham's own liquid is denser.
-    denser = math.exp(errors["GPa"] * free.numbers["compressibility_per_GPa"])
+def _transport(numbers: Row, where: str) -> Row:
     return {
-        "kinetic": summary["input"]["functional"]["kinetic"],
-        "grid": summary["shape"][0],
+        f"phase {where}": numbers.get("phase"),
+        f"D {where}": with_error(numbers["diffusion_cm2_per_s"], "infinite"),
+        f"viscosity {where}": with_error(numbers, "viscosity_mPa_s"),
+    }
+
+
+def _at_one_bar(element: str, model: Row, folder: Path) -> Row:
+    barostat = {"ensemble": "npt", "pressure": "1 bar"}
+    stages = [barostat | {"steps": 200}, barostat | {"duration": "100 ps"}]
+    summary, found = _melted(element, model, stages, folder / "free")
+    kinetic = summary["input"]["functional"]["kinetic"]
+    errors = _errors(element, model, kinetic, folder / "compare")
+    # If parmaze's pressure is too high, Kohn-Sham's own liquid is denser.
+    denser = math.exp(errors["GPa"] * found.numbers["compressibility_per_GPa"])
+    return {
+        "kinetic": kinetic,
         **errors,
-        **phases,
-        "density": with_error(free.numbers, "density_g_per_cm3"),
-        "Kohn-Sham's": free.numbers["density_g_per_cm3"] * denser,
+        "density": with_error(found.numbers, "density_g_per_cm3"),
+        "Kohn-Sham's": found.numbers["density_g_per_cm3"] * denser,
+        **_transport(found.numbers, "at 1 bar"),
+    }
+
+
+def _at_measured_density(element: str, model: Row, steps: int, folder: Path) -> Row:
+    _, found = _melted(element, model, [{"steps": 200}, {"steps": steps}], folder / "fixed")
+    r, g, peak = found.tables["rdf"]["r_A"], found.tables["rdf"]["g"], found.numbers["rdf"]
+    first_shell = r < 1.3 * peak["first_peak_A"]
+    return _transport(found.numbers, "as measured") | {
         "peak of g": f"{peak['first_peak_height']:.2f} at {peak['first_peak_A']:.2f}",
         "peak of r²g": float(r[np.argmax(r * r * g * first_shell)]),
-        "infinite D": with_error(liquid.numbers["diffusion_cm2_per_s"], "infinite"),
-        "viscosity": with_error(liquid.numbers, "viscosity_mPa_s"),
     }
 
 
@@ -138,7 +145,8 @@ def measure(case: str, steps: int, folder: Path) -> Row:
         "accuracy": {"level": "fast"},
     }
     name = "-".join([element, Path(potential).stem, *xc])
-    row = {"case": name} | _liquid(element, model, steps, folder / name / "liquid")
+    row = {"case": name} | _at_one_bar(element, model, folder / name / "liquid")
+    row |= _at_measured_density(element, model, steps, folder / name / "liquid")
     return row | _crystal(element, model, folder / name / "crystal")
 
 

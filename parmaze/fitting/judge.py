@@ -103,6 +103,7 @@ def warnings_of(
     for element, record in records.items():
         if record.doubt:
             yield f"the potential of {element} is not to be trusted: {record.doubt}"
-    yield from dict.fromkeys(text for own in problem.targets for text in failure_warnings(own.geometry.system.counts))
+    compositions = (target.geometry.system.counts for target in problem.targets)
+    yield from dict.fromkeys(text for counts in compositions for text in failure_warnings(counts, 0.0))
     poor = any(record.relative_force_error > TRUSTED_ERROR for record in records.values())
     yield from list(label_faults(fitted, problem.radius)) or (likely_causes(fitted) if poor else ())

@@ -1,5 +1,6 @@
 """Which kinetic functional suits which matter. It follows the manual's tables of their errors against Kohn-Sham DFT."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -7,11 +8,15 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.kinetic import FunctionalInput
+from parmaze.units import KELVIN
 
 # The elements that the manual sets beside Kohn-Sham DFT or path integrals: silicon as a crystal, and hydrogen when hot.
 _CHECKED = {"H", "Li", "Na", "Mg", "Al", "Si"}
-# What the manual's table of elements shows to go wrong in the pure metal, even with a fitted potential.
-_FAILURES = {"Ga": "its liquid freezes above the melting point, and its crystal falls apart"}
+# The temperature below which the manual's table of elements shows a pure metal to fail, in K, and how it fails.
+_FAILURES = {
+    "Ga": (math.inf, "its liquid freezes above the melting point, and its crystal falls apart"),
+    "Sn": (505.0, "its crystal turns into another structure"),
+}
 _ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar", "Br", "Kr", "I", "Xe"}
@@ -93,13 +98,14 @@ def _bond_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) ->
     return None, set()
 
 
-def failure_warnings(counts: Mapping[str, int]) -> Iterator[str]:
-    """For cold matter that consists mostly of an element that no potential has served."""
-    for name in (name for name in _FAILURES if 2 * counts.get(name, 0) > sum(counts.values())):
-        yield (
-            f"no potential that was tried describes {name} near its melting point, not even a fitted one: "
-            f"{_FAILURES[name]}; read the phase in the report of `parmaze analyze`"
-        )
+def failure_warnings(counts: Mapping[str, int], temperature: float) -> Iterator[str]:
+    """For matter that consists mostly of an element that no potential has served, with ions at this k_B T."""
+    for name, (limit, failure) in _FAILURES.items():
+        if 2 * counts.get(name, 0) > sum(counts.values()) and temperature < limit * KELVIN:
+            yield (
+                f"no potential that was tried gives {name} its true phases, not even a fitted one: {failure}; "
+                "check the structure in the report of `parmaze analyze`"
+            )
 
 
 def trust_warnings(

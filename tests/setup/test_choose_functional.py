@@ -73,11 +73,15 @@ def test_matter_that_no_functional_describes_gets_a_warning(atoms, functional, c
     assert [cause in text for text in warnings] == ([True] if cause else [])
 
 
-def test_gallium_gets_a_warning_only_where_it_is_the_main_element():
-    atoms = bulk("Ga", "fcc", a=4.2, cubic=True)
-    for symbols, warned in (("Ga4", True), ("Ga3Al", True), ("GaAl3", False)):
-        atoms.symbols = symbols
-        assert any("its liquid freezes" in text for text in survey(atoms).warnings) == warned
+@pytest.mark.parametrize(
+    ("symbols", "temperature", "warned"),
+    [("Ga4", 600, True), ("Ga3Al", 300, True), ("GaAl3", 300, False), ("Sn4", 300, True), ("Sn4", 600, False)],
+)
+def test_a_metal_that_fails_gets_a_warning_only_where_it_is_known_to(symbols, temperature, warned):
+    atoms = bulk("Al", a=4.5, cubic=True)
+    atoms.symbols = symbols
+    warnings = survey(atoms, dynamics={"ensemble": "csvr", "temperature": temperature}).warnings
+    assert any("its true phases" in text for text in warnings) == warned
 
 
 def test_every_element_but_the_checked_ones_is_named_in_a_warning_at_any_temperature():
