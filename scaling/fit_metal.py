@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("--valence", type=int, required=True)
     parser.add_argument("--melting", type=float, required=True, help="in K")
     parser.add_argument("--density", type=float, required=True, help="the liquid's, in g/cm³")
-    parser.add_argument("--kinetic", help="by default the fit chooses. The built-in potentials have xwm")
+    parser.add_argument("--kinetic", help="by default the fit chooses")
     parser.add_argument("--check", metavar="POTENTIAL", help="such as blps, or a file")
     parser.add_argument("--cutoff", type=int, default=400, help="in eV")
     parser.add_argument("--k-points", type=int, default=4, help="along each axis")

@@ -26,6 +26,8 @@ from parmaze.analysis.results import Results
 FRAMES = Path(__file__).with_name("frames")
 # The crystal's temperature, over the liquid's.
 _COOL = 0.6
+# In K. No crystal is hotter, since calcium has another one near its melting point.
+_HOTTEST = 300
 _CRYSTAL_STEPS = 2000
 
 
@@ -114,7 +116,7 @@ def _at_measured_density(element: str, model: Row, steps: int, folder: Path) -> 
 
 def _crystal(element: str, model: Row, folder: Path) -> Row:
     """How far the atoms end from their sites, over their spacing, and the mean cell's largest shear and its volume."""
-    first, temperature = LIQUIDS[element].crystal, _COOL * LIQUIDS[element].temperature
+    first, temperature = LIQUIDS[element].crystal, min(_COOL * LIQUIDS[element].temperature, _HOTTEST)
     dynamics = {"ensemble": "npt", "cell": "full", "pressure": "1 bar", "temperature": temperature}
     _finished(model | {"dynamics": dynamics | {"steps": _CRYSTAL_STEPS}, "output": {"directory": folder}}, first)
     last = ase.io.read(folder / "final.xyz", parallel=False)

@@ -17,6 +17,8 @@ _FAILURES = {
     "Ga": (math.inf, "its liquid freezes above the melting point, and its crystal falls apart"),
     "Sn": (505.0, "its crystal turns into another structure"),
 }
+# The same for failures that show only where the cell changes its shape.
+_FAILURES_IN_SHEAR = {"In": (430.0, "its crystal loses its tetragonal shape, and turns into fcc")}
 _ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar", "Br", "Kr", "I", "Xe"}
@@ -98,9 +100,9 @@ def _bond_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) ->
     return None, set()
 
 
-def failure_warnings(counts: Mapping[str, int], temperature: float) -> Iterator[str]:
+def failure_warnings(counts: Mapping[str, int], temperature: float, sheared: bool = False) -> Iterator[str]:
     """For matter that consists mostly of an element that no potential has served, with ions at this k_B T."""
-    for name, (limit, failure) in _FAILURES.items():
+    for name, (limit, failure) in (_FAILURES | _FAILURES_IN_SHEAR if sheared else _FAILURES).items():
         if 2 * counts.get(name, 0) > sum(counts.values()) and temperature < limit * KELVIN:
             yield (
                 f"no potential that was tried gives {name} its true phases, not even a fitted one: {failure}; "

@@ -151,5 +151,5 @@ def choose_functional(
         bonded = min(electrons) <= _UNBONDED
         semiconductor = tetrahedral and is_covalent(unfitted)
         warnings += trust_warnings(settings.kinetic[0], unfitted, semiconductor, bonded, shipped_elements())
-        warnings += failure_warnings(system.counts, settings.hottest_ions) if bonded else ()
+        warnings += failure_warnings(system.counts, settings.hottest_ions, _strains_kernel(settings)) if bonded else ()
     return functional, [*warnings, *functional_warnings(settings, system, potentials)]

@@ -84,6 +84,11 @@ def test_a_metal_that_fails_gets_a_warning_only_where_it_is_known_to(symbols, te
     assert any("its true phases" in text for text in warnings) == warned
 
 
+def test_indiums_crystal_gets_a_warning_only_if_its_shape_is_free():
+    for cell, warned in (("isotropic", False), ("full", True)):
+        assert any("into fcc" in text for text in survey(bulk("In"), relax={"cell": cell}).warnings) == warned
+
+
 def test_every_element_but_the_checked_ones_is_named_in_a_warning_at_any_temperature():
     elements = chemical_symbols[1:104]
     for tetrahedral, bonded in np.ndindex(2, 2):
