@@ -16,10 +16,20 @@ _LARGE = 0.5
 # In eV per atom. A smaller error of the energies may be that of the k-points.
 _LEAST_ENERGY = 0.015
 _NAMED = 5
+# Forces whose correlation with the start's is below this point the wrong way.
+_REVERSED = -0.5
 
 
 def _frames(numbers: list[int]) -> str:
     return f"frame{'s' * (len(numbers) > 1)} {', '.join(map(str, sorted(numbers[:_NAMED])))}"
+
+
+def _are_reversed(scores: Scores) -> bool:
+    """A fit can bend a potential until it follows forces of the wrong sign, so they are set beside the start's."""
+    if isinstance(scores.before, str):
+        return False
+    theirs, ours = (np.concatenate([own.forces for own in side]) for side in (scores.frames, scores.before))
+    return bool(np.vdot(theirs, ours) < _REVERSED * np.linalg.norm(theirs) * np.linalg.norm(ours))
 
 
 def label_faults(scores: Scores, radius: float) -> Iterator[str]:
@@ -29,7 +39,7 @@ def label_faults(scores: Scores, radius: float) -> Iterator[str]:
     all atoms add up.
     """
     frames, results = scores.frames, scores.after
-    yield from suspect_labels(frames, results)
+    yield from suspect_labels(frames, scores.before if _are_reversed(scores) else results)
     errors = np.array([np.sqrt(np.mean((r.forces - f.forces) ** 2)) for f, r in zip(frames, results, strict=True)])
     force = np.sqrt(np.mean(np.concatenate([result.forces for result in results]) ** 2))
     limit = max(_OUTLYING * float(np.median(errors)), _LARGE * force)
