@@ -59,6 +59,14 @@ LIQUIDS = {
         523, 6.967, crystal("Sn", [(0, 0, 0)], spacegroup=141, cellpar=[5.83, 5.83, 3.18, 90, 90, 90]) * (3, 3, 5)
     ),
 }
+# Short names for the cases with published potentials, which are run if no other is given.
+PUBLISHED = {
+    "Li": "Li,blps,pbe",
+    "Na": "Na,topp-hopfield",
+    "Mg": "Mg,blps,pbe",
+    "Al": "Al,blps,pbe",
+    "Al-lda": "Al,blps",
+}
 
 
 def _finished(settings: Row, atoms: Atoms | None = None) -> Row:
@@ -79,11 +87,12 @@ def _melted(element: str, model: Row, last_stages: list[Row], folder: Path) -> t
     return _finished(model | settings), analyze_run(folder, Choices())[-1]
 
 
-def _transport(numbers: Row, where: str) -> Row:
+def _transport(numbers: Row, where: str = "") -> Row:
     return {
-        f"phase {where}": numbers.get("phase"),
-        f"D {where}": with_error(numbers["diffusion_cm2_per_s"], "infinite"),
-        f"viscosity {where}": with_error(numbers, "viscosity_mPa_s"),
+        f"phase{where}": numbers.get("phase"),
+        f"D{where}": with_error(numbers["diffusion_cm2_per_s"], "einstein"),
+        f"infinite D{where}": with_error(numbers["diffusion_cm2_per_s"], "infinite"),
+        f"viscosity{where}": with_error(numbers, "viscosity_mPa_s"),
     }
 
 
@@ -100,7 +109,7 @@ def _at_one_bar(element: str, model: Row, folder: Path) -> Row:
         **errors,
         "density": with_error(found.numbers, "density_g_per_cm3"),
         "Kohn-Sham's": found.numbers["density_g_per_cm3"] * denser,
-        **_transport(found.numbers, "at 1 bar"),
+        **_transport(found.numbers, " at 1 bar"),
     }
 
 
@@ -108,14 +117,17 @@ def _at_measured_density(element: str, model: Row, steps: int, folder: Path) -> 
     _, found = _melted(element, model, [{"steps": 200}, {"steps": steps}], folder / "fixed")
     r, g, peak = found.tables["rdf"]["r_A"], found.tables["rdf"]["g"], found.numbers["rdf"]
     first_shell = r < 1.3 * peak["first_peak_A"]
-    return _transport(found.numbers, "as measured") | {
+    return _transport(found.numbers) | {
         "peak of g": f"{peak['first_peak_height']:.2f} at {peak['first_peak_A']:.2f}",
         "peak of r²g": float(r[np.argmax(r * r * g * first_shell)]),
     }
 
 
 def _crystal(element: str, model: Row, folder: Path) -> Row:
-    """How far the atoms end from their sites, over their spacing, and the mean cell's largest shear and its volume."""
+    """Runs the crystal in a free cell, and measures how far it has moved from the structure that it began with.
+
+    The atoms' distance from their sites is in units of their spacing. The strain and the volume are the mean cell's.
+    """
     first, temperature = LIQUIDS[element].crystal, min(_COOL * LIQUIDS[element].temperature, _HOTTEST)
     dynamics = {"ensemble": "npt", "cell": "full", "pressure": "1 bar", "temperature": temperature}
     _finished(model | {"dynamics": dynamics | {"steps": _CRYSTAL_STEPS}, "output": {"directory": folder}}, first)
@@ -140,26 +152,28 @@ def _errors(element: str, model: Row, kinetic: str, folder: Path) -> Row:
 
 
 def measure(case: str, steps: int, folder: Path) -> Row:
-    element, potential, *xc = case.split(",")
+    element, potential, *xc = PUBLISHED.get(case, case).split(",")
     model = {
         "pseudopotentials": {element: potential},
         "functional": {"xc": xc or "lda"},
         "accuracy": {"level": "fast"},
     }
-    name = "-".join([element, Path(potential).stem, *xc])
-    row = {"case": name} | _at_one_bar(element, model, folder / name / "liquid")
+    name = case if case in PUBLISHED else "-".join([element, Path(potential).stem, *xc])
+    row = {"element": name} | _at_one_bar(element, model, folder / name / "liquid")
     row |= _at_measured_density(element, model, steps, folder / name / "liquid")
     return row | _crystal(element, model, folder / name / "crystal")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="+", metavar="ELEMENT,POTENTIAL[,XC]", help="such as K,fitted or Al,blps,pbe")
+    parser.add_argument("cases", nargs="*", metavar="ELEMENT,POTENTIAL[,XC]", help="such as K,fitted or Al,blps,pbe")
+    parser.add_argument("--elements", nargs="+", choices=list(PUBLISHED), default=[], help="with published potentials")
     parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--output", type=Path, default=Path("runs/liquids"))
     options = parser.parse_args()
     warnings.simplefilter("always", RuntimeWarning)
-    rows = [measure(case, options.steps, options.output.absolute()) for case in options.cases]
+    cases = [*options.cases, *options.elements] or list(PUBLISHED)
+    rows = [measure(case, options.steps, options.output.absolute()) for case in cases]
     print_rows(rows, list(rows[0]))
     write_rows(options.output / "liquids.csv", rows)
 

@@ -63,8 +63,6 @@ def _settings(context: Context) -> Settings:
     options, comm = context.options, context.comm
 
     def load() -> Settings:
-        if options.command == "fit":
-            return load_settings(options.input, options.set, needs_potentials=False)
         document, base = load_document(options.input, options.set)
         if options.command == "check" and any(name.lower() == "scan" for name in document):
             return _first_state(plan_scan(document, base), context.console)
@@ -237,7 +235,8 @@ def _fit(context: Context) -> Result:
         options.overwrite,
     )
     tell = (lambda text: None) if options.json else partial(say, stream=sys.stderr)
-    data = fit(context.comm, _settings(context), request, context.console.warn, tell)
+    settings = context.comm.from_root(lambda: load_settings(options.input, options.set, needs_potentials=False))
+    data = fit(context.comm, settings, request, context.console.warn, tell)
     files = ", ".join(map(shown_path, [*data["potentials"].values(), data["input"], data["report"]]))
     return Result(data, "\n".join([text_table(facts(data)), "", text_table(error_table(data)), "", f"wrote {files}"]))
 

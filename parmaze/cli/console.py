@@ -21,8 +21,9 @@ from parmaze.job.summary import describe, describe_measurements
 from parmaze.levels.measurements import Measurements
 from parmaze.parallel.memory import gibibytes
 from parmaze.potentials.fit_record import NOT_FITTED
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.setup.choose_functional import has_kernel
-from parmaze.setup.fitted import Potentials, records_of
+from parmaze.setup.fitted import records_of
 from parmaze.setup.plan import Plan
 from parmaze.units import ANGSTROM, FS
 from parmaze.values.quantities import TEMPERATURE, VELOCITY

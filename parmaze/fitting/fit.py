@@ -7,7 +7,7 @@ import numpy as np
 
 from parmaze.fitting.files import check_folder, potential_file, write_model, write_potentials
 from parmaze.fitting.finish import Outcome, best_stable
-from parmaze.fitting.judge import pressure_source, record_of, warnings_of
+from parmaze.fitting.judge import judge, pressure_source
 from parmaze.fitting.problem import Problem, Request, read_problem
 from parmaze.fitting.report import write_report
 from parmaze.fitting.scores import score
@@ -65,8 +65,7 @@ def fit(
         tell("measuring the errors on converged grids")
         fitted, held_back = (score(comm, problem, outcome, frames) for frames in (problem.fitted, problem.held_back))
     candidate = outcome.candidate
-    records = {name: record_of(problem, outcome, fitted, held_back, name) for name in candidate.valences}
-    warnings = list(warnings_of(problem, outcome, fitted, records, passed_over))
+    records, warnings = judge(problem, outcome, fitted, held_back, passed_over)
     warnings += comm.from_root(lambda: write_potentials(folder, candidate, records))
     for text in warnings:
         warn(text)

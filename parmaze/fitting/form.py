@@ -8,7 +8,7 @@ space, each part is brought to Coulomb's potential within 10 bohr, which is as f
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.special import erf, exprel
 
 from parmaze.numerics.arrays import Array
 from parmaze.potentials.built_in import heine_abarenkov
-from parmaze.potentials.pseudopotential import Pseudopotential, RadialFunction, reciprocal_table
+from parmaze.potentials.pseudopotential import Potentials, Pseudopotential, RadialFunction, reciprocal_table
 from parmaze.potentials.write_upf import LARGEST_RADIUS
 from parmaze.units import ANGSTROM
 
@@ -34,7 +34,6 @@ _REACH = 3.3
 # The part of the reach over which a potential is brought to Coulomb's.
 _TAPER = 0.3
 _POINTS = 400
-Potentials = Mapping[str, Pseudopotential]
 
 
 def atom_size(element: str, radius: float) -> float:

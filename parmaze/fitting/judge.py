@@ -56,7 +56,9 @@ def _ranges(problem: Problem, outcome: Outcome, element: str) -> dict[str, list[
     return {name: [_rounded(min(values)), _rounded(max(values))] for name, values in columns.items()}
 
 
-def record_of(problem: Problem, outcome: Outcome, fitted: Scores, held_back: Scores, element: str) -> FitRecord:
+def _record(
+    problem: Problem, outcome: Outcome, fitted: Scores, held_back: Scores, element: str, labels_at_fault: bool
+) -> FitRecord:
     judged = held_back if held_back.relative_error(element) else fitted
     error, relative = judged.relative_error(element) or (0.0, 0.0)
     others = errors_of(judged.frames, judged.after, 1.0)
@@ -65,7 +67,7 @@ def record_of(problem: Problem, outcome: Outcome, fitted: Scores, held_back: Sco
         shortage(fitted.frames, held_back.frames, element),
         f"its forces are off by {relative:.0%}" * (relative > TRUSTED_ERROR),
         "it was not stable in its trial run" * bool(outcome.trial.failure),
-        "it cannot follow all the labels of its frames" * any(label_faults(fitted, problem.radius)),
+        "it cannot follow all the labels of its frames" * labels_at_fault,
     ]
     return FitRecord(
         functional_keys(outcome.candidate.settings),
@@ -79,8 +81,8 @@ def record_of(problem: Problem, outcome: Outcome, fitted: Scores, held_back: Sco
     )
 
 
-def warnings_of(
-    problem: Problem, outcome: Outcome, fitted: Scores, records: dict[str, FitRecord], passed_over: dict[str, str]
+def _warnings(
+    problem: Problem, outcome: Outcome, records: dict[str, FitRecord], passed_over: dict[str, str]
 ) -> Iterator[str]:
     kinetic, known = outcome.candidate.kinetic, problem.settings.fit
     if pressure_source(problem) == NOT_FITTED:
@@ -105,5 +107,16 @@ def warnings_of(
             yield f"the potential of {element} is not to be trusted: {record.doubt}"
     compositions = (target.geometry.system.counts for target in problem.targets)
     yield from dict.fromkeys(text for counts in compositions for text in failure_warnings(counts, 0.0))
-    poor = any(record.relative_force_error > TRUSTED_ERROR for record in records.values())
-    yield from list(label_faults(fitted, problem.radius)) or (likely_causes(fitted) if poor else ())
+
+
+def judge(
+    problem: Problem, outcome: Outcome, fitted: Scores, held_back: Scores, passed_over: dict[str, str]
+) -> tuple[dict[str, FitRecord], list[str]]:
+    """Each element's record, and the fit's warnings."""
+    faults = list(label_faults(fitted, problem.radius))
+    records = {
+        name: _record(problem, outcome, fitted, held_back, name, bool(faults)) for name in outcome.candidate.valences
+    }
+    if not faults and any(record.relative_force_error > TRUSTED_ERROR for record in records.values()):
+        faults = list(likely_causes(fitted))
+    return records, [*_warnings(problem, outcome, records, passed_over), *faults]

@@ -8,11 +8,11 @@ from parmaze.analysis.comparison import Result, errors_of
 from parmaze.errors import RunError
 from parmaze.fitting.files import as_written
 from parmaze.fitting.finish import Outcome
-from parmaze.fitting.form import Potentials
 from parmaze.fitting.frames import Frames
 from parmaze.fitting.problem import Problem
 from parmaze.input.settings import Settings
 from parmaze.parallel.communicator import Communicator
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.tasks.compare import Comparison, all_results
 
 

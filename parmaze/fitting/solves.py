@@ -16,10 +16,10 @@ from mpi4py import MPI
 
 from parmaze.errors import InputError
 from parmaze.fft.layout import fastest_shape, shape_for_cutoff
-from parmaze.fitting.form import Potentials
 from parmaze.input.settings import Settings
 from parmaze.numerics.arrays import Array, Shape
 from parmaze.parallel.communicator import Communicator
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.setup.choose_model import choose_model, choose_terms
 from parmaze.setup.start import fresh_start
 from parmaze.setup.system import System

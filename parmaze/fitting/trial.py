@@ -11,7 +11,6 @@ from ase import Atoms
 from mpi4py import MPI
 
 from parmaze.errors import RunError
-from parmaze.fitting.form import Potentials
 from parmaze.grid.cell import cell_heights
 from parmaze.input.parse import parse_settings
 from parmaze.input.settings import Settings
@@ -21,6 +20,7 @@ from parmaze.job.observer import Observer, Step
 from parmaze.job.stop import StopRequest
 from parmaze.md.simulation import Simulation
 from parmaze.parallel.communicator import Communicator
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.setup.plan import plan_from
 from parmaze.setup.survey import make_survey
 from parmaze.units import ANGSTROM, EV, GPA, KELVIN

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
@@ -10,15 +10,23 @@ from parmaze.functionals.catalogue import KINETIC
 from parmaze.functionals.kinetic import FunctionalInput
 from parmaze.units import KELVIN
 
+
+class _Failure(NamedTuple):
+    """How a metal fails, below which temperature in K, and whether only in a cell that can change its shape."""
+
+    text: str
+    below: float = math.inf
+    needs_shear: bool = False
+
+
 # The elements that the manual sets beside Kohn-Sham DFT or path integrals: silicon as a crystal, and hydrogen when hot.
 _CHECKED = {"H", "Li", "Na", "Mg", "Al", "Si"}
-# The temperature below which the manual's table of elements shows a pure metal to fail, in K, and how it fails.
+# The pure metals that fail in the manual's table of elements.
 _FAILURES = {
-    "Ga": (math.inf, "its liquid freezes above the melting point, and its crystal falls apart"),
-    "Sn": (505.0, "its crystal turns into another structure"),
+    "Ga": _Failure("its liquid freezes above the melting point, and its crystal falls apart"),
+    "Sn": _Failure("its crystal turns into another structure", below=505.0),
+    "In": _Failure("its crystal loses its tetragonal shape, and turns into fcc", below=430.0, needs_shear=True),
 }
-# The same for failures that show only where the cell changes its shape.
-_FAILURES_IN_SHEAR = {"In": (430.0, "its crystal loses its tetragonal shape, and turns into fcc")}
 _ALKALI = {"Li", "Na", "K", "Rb", "Cs"}
 _SEMICONDUCTORS = {"C", "Si", "Ge", "P", "As", "Sb", "S", "Se", "Te"}
 _NONMETALS = _SEMICONDUCTORS | {"H", "He", "B", "N", "O", "F", "Ne", "Cl", "Ar", "Br", "Kr", "I", "Xe"}
@@ -101,11 +109,12 @@ def _bond_warning(kinetic: str, elements: Collection[str], tetrahedral: bool) ->
 
 
 def failure_warnings(counts: Mapping[str, int], temperature: float, sheared: bool = False) -> Iterator[str]:
-    """For matter that consists mostly of an element that no potential has served, with ions at this k_B T."""
-    for name, (limit, failure) in (_FAILURES | _FAILURES_IN_SHEAR if sheared else _FAILURES).items():
-        if 2 * counts.get(name, 0) > sum(counts.values()) and temperature < limit * KELVIN:
+    """Warns if most atoms are of a metal whose phases are known to come out wrong. `temperature` is the ions' k_B T."""
+    for name, failure in _FAILURES.items():
+        shows = temperature < failure.below * KELVIN and (sheared or not failure.needs_shear)
+        if shows and 2 * counts.get(name, 0) > sum(counts.values()):
             yield (
-                f"no potential that was tried gives {name} its true phases, not even a fitted one: {failure}; "
+                f"no potential that was tried gives {name} its true phases, not even a fitted one: {failure.text}; "
                 "check the structure in the report of `parmaze analyze`"
             )
 

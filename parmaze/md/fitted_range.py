@@ -21,7 +21,7 @@ class FittedRange:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._potentials = plan, plan.model.pseudopotentials
         self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)
-        self._given = {text.partition(", and")[0] for text in plan.warnings}
+        self._given = list(plan.warnings)
 
     def warnings(self, integrator: Integrator, state: State) -> Iterator[str]:
         """Collective."""
@@ -35,7 +35,7 @@ class FittedRange:
             *density_warnings(self._potentials, self._plan.system, volume),
             *temperature_warnings(self._potentials, temperature),
         )
-        for _, text in found:
-            if (fitted := text.partition(", and")[0]) not in self._given:
-                self._given.add(fitted)
+        for fitted_range, text in found:
+            if not any(given.startswith(fitted_range) for given in self._given):
+                self._given.append(text)
                 yield text

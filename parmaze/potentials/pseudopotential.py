@@ -4,7 +4,7 @@ At q = 0 the Coulomb part cancels against the Hartree and Ewald terms, and short
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -68,6 +68,10 @@ class Pseudopotential:
         """Numbers that tell potentials apart, whatever their files are called."""
         q = np.linspace(0, min(self.largest_q, 8.0), 17)
         return [self.valence, *self.short_range(q), *self.core_value(q)]
+
+
+# The potential of each element, by its symbol.
+Potentials = Mapping[str, Pseudopotential]
 
 
 def reciprocal_table(q: Array, values: Array) -> RadialFunction:

@@ -1,7 +1,6 @@
 """The grid of a calculation, from the input and the estimate of its error, and what to say about it."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from parmaze.input.settings import Settings
 from parmaze.levels.force_error import DISORDER, PROMISED, TOLERATED, WRONG, ForceErrorEstimate, probe_radius
 from parmaze.levels.grid_search import USUAL_GRID
 from parmaze.numerics.arrays import Array, Shape
-from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.setup.choose_model import choose_sums, choose_terms
 from parmaze.setup.system import System, thinness_hint
 from parmaze.units import ANGSTROM, EV
@@ -23,7 +22,6 @@ from parmaze.units import ANGSTROM, EV
 _DEFAULT_CUTOFF = 10.0
 # How many estimates are remembered.
 _KEPT = 32
-Potentials = Mapping[str, Pseudopotential]
 
 
 class GridChoice(NamedTuple):

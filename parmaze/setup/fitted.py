@@ -1,19 +1,18 @@
 """What a calculation takes from the records of fitted potentials: its functional, and warnings where it leaves them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from parmaze.functionals.catalogue import KINETIC, XC
 from parmaze.input.parse import show_section
 from parmaze.input.settings import Settings
 from parmaze.potentials.fit_record import NOT_FITTED, FitRecord
-from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.setup.system import System
 from parmaze.units import ANGSTROM, KELVIN
 from parmaze.values.text import toml_value
 
-Potentials = Mapping[str, Pseudopotential]
 # A run may leave the frames' range by these factors without a warning: in density, and when colder or hotter.
 _DENSER = 1.05
 _COLDER = 2.0
@@ -23,6 +22,14 @@ _FOR_VACUUM = ("ext-wt", "lkt")
 # The keys of [functional] that may differ from the fit's. The kernel's two forms agree in a large cell.
 _FREE_KEYS = ("kernel", "temperature", "shell_correction")
 _ADVICE = "`parmaze compare` measures its error there, and `parmaze fit` can widen its range"
+
+
+class OutOfRange(NamedTuple):
+    """A warning that a calculation has left a potential's range of density or of temperature."""
+
+    fitted_range: str
+    """The words that name the range, with which the text begins."""
+    text: str
 
 
 def records_of(potentials: Potentials) -> dict[str, FitRecord]:
@@ -80,8 +87,8 @@ def functional_warnings(settings: Settings, system: System, potentials: Potentia
             yield f"{element}'s fitted potential is not to be trusted: {record.doubt}"
 
 
-def density_warnings(potentials: Potentials, system: System, volume: float) -> Iterator[tuple[str, str]]:
-    """Elements and their warnings, for the system in this volume. It goes by the electrons, and so serves alloys."""
+def density_warnings(potentials: Potentials, system: System, volume: float) -> Iterator[OutOfRange]:
+    """For the system in this volume. It goes by the electrons, and so serves alloys."""
     electrons = sum(potentials[name].valence * count for name, count in system.counts.items())
     density = electrons / (volume * system.filled) * ANGSTROM**3
     for element, record in records_of(potentials).items() if not system.vacuum else ():
@@ -90,16 +97,16 @@ def density_warnings(potentials: Potentials, system: System, volume: float) -> I
             off = f"{1 - density / low:.0%} lower" if density < low else f"{density / high - 1:.0%} higher"
             ends = " to ".join(dict.fromkeys(f"{end:.4g}" for end in record.density_g_cm3))
             fitted = f"{element}'s potential was fitted at densities of {ends} g/cm³"
-            yield element, f"{fitted}, and the electrons' density is {off} here; {_ADVICE}"
+            yield OutOfRange(fitted, f"{fitted}, and the electrons' density is {off} here; {_ADVICE}")
 
 
-def temperature_warnings(potentials: Potentials, temperature: float) -> Iterator[tuple[str, str]]:
-    """Elements and their warnings, for ions at this k_B T."""
+def temperature_warnings(potentials: Potentials, temperature: float) -> Iterator[OutOfRange]:
+    """For ions at this k_B T."""
     for element, record in records_of(potentials).items():
         low, high = record.temperature_K
         if not low / _COLDER <= temperature / KELVIN <= high * _HOTTER:
             fitted = f"{element}'s potential was fitted at temperatures of {low:.0f} to {high:.0f} K"
-            yield element, f"{fitted}, and this run has {temperature / KELVIN:.0f} K; {_ADVICE}"
+            yield OutOfRange(fitted, f"{fitted}, and this run has {temperature / KELVIN:.0f} K; {_ADVICE}")
 
 
 def run_warnings(settings: Settings, potentials: Potentials) -> Iterator[str]:
