@@ -162,9 +162,10 @@ def _functional(settings: Settings, potentials: Potentials) -> str:
     text, weight = " + ".join((*settings.kinetic, *settings.functional.xc)), settings.functional.vw_weight
     if settings.average_atoms and "functional.kinetic" not in settings.given:
         return f"{text}, with vw_weight = {weight:g}: the default for average atoms"
-    fitted_with = [(record.functional.get("kinetic"),) for record in records_of(potentials).values()]
-    if settings.kinetic in fitted_with and "functional.kinetic" not in settings.given:
-        text += f": the potential was fitted with {settings.kinetic[0]}"
+    records = records_of(potentials).items()
+    fitted = [name for name, record in records if (record.functional.get("kinetic"),) == settings.kinetic]
+    if fitted and "functional.kinetic" not in settings.given:
+        text += f": {fitted[0]}'s potential was fitted with {settings.kinetic[0]}"
     elif settings.accuracy.level and "functional.kinetic" not in settings.given:
         text += f": {settings.kinetic[0]} is the level's choice for this matter"
     return f"{text}; the kernel is {settings.functional.kernel}" if settings.functional.kernel else text

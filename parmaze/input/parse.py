@@ -187,7 +187,9 @@ def parse_settings(document: Mapping[str, Any], base: Path, needs_potentials: bo
     }
     sections["pseudopotentials"] = _pseudopotentials(tables["pseudopotentials"], base)
     if needs_potentials and not sections["pseudopotentials"]:
-        raise InputError('the input needs a [pseudopotentials] section, such as Na = "topp-hopfield"')
+        raise InputError(
+            'the input needs a [pseudopotentials] section with a key for each element, as in Na = "fitted"'
+        )
     sections["groups"] = _groups(tables["groups"])
     for name, *sides in RIVALS:
         _check_rivals(name, tables[name], sides)

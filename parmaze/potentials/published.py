@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from parmaze.cache import cache_folder
 from parmaze.errors import InputError
+from parmaze.potentials.shipped import FITTED, shipped_elements
 
 MIRROR = "PARMAZE_POTENTIALS"
 # Seconds to wait for a connection, which an offline node never gets, and then for each piece of the answer.
@@ -69,6 +70,7 @@ def look_up(family: str, element: str, xc: str) -> Published:
         if entry[:3] == (family, element, xc):
             return entry
     others = [f'"{entry.family}" with xc = "{entry.xc}"' for entry in index() if entry.element == element]
+    others = [f'"{FITTED}"'] if element in shipped_elements() else others
     raise InputError(
         f"pseudopotentials.{element}: {family} has no {xc.upper()} potential for {element}; "
         + (f"use {', or '.join(others)}" if others else "nor has any other family, so give a file")

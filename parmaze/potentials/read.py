@@ -1,6 +1,7 @@
 """A pseudopotential from its entry in the input. Formats are told apart by content."""
 
 import hashlib
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from parmaze.potentials.made_for import made_for
 from parmaze.potentials.pseudopotential import AVERAGE_ATOM, Pseudopotential
 from parmaze.potentials.published import FAMILIES, fetch, look_up
 from parmaze.potentials.shipped import FITTED, shipped_file
+from parmaze.values.suggestions import suggestion
 from parmaze.values.text import read_text
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 LARGEST_FILE = 32 * 2**20
 # Electron counts at which a subshell closes, in the orders in which cores are frozen.
 _CORES = (0, 2, 10, 18, 28, 36, 46, 54, 60, 68, 78, 86)
+_NAMES = (*BUILT_IN, *FAMILIES, FITTED, AVERAGE_ATOM)
 
 
 def parse_pseudopotential(text: str, source: str, entry: "PseudopotentialEntry") -> Pseudopotential:
@@ -50,7 +53,7 @@ def _could_be(element: str, valence: float) -> bool:
 def known_name(text: str) -> str | None:
     """The built-in potential or the published family that this names. A file of that name is written ./NAME."""
     name = re.sub(r"[\s_]", "-", text.strip().lower())
-    return name if name in (*BUILT_IN, *FAMILIES, FITTED, AVERAGE_ATOM) else None
+    return name if name in _NAMES else None
 
 
 def _read_file(path: Path, element: str, entry: "PseudopotentialEntry") -> Pseudopotential:
@@ -71,6 +74,9 @@ def _find(element: str, entry: "PseudopotentialEntry", gga: bool) -> Pseudopoten
     if name == FITTED:
         found = _read_file(shipped_file(element), element, entry)
         return replace(found, provenance=(*found.provenance, ("family", name)))
+    is_word = name not in _NAMES and not entry.file.suffix and not os.path.exists(name)
+    if is_word and (meant := suggestion("", entry.file.name, _NAMES)):
+        raise InputError(f"pseudopotentials.{element}: {entry.file} does not exist; {meant}")
     if name not in FAMILIES:
         return BUILT_IN.get(name) or _read_file(entry.file, element, entry)
     published = look_up(name, element, "pbe" if gga else "lda")

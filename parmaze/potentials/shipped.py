@@ -17,10 +17,17 @@ def shipped_elements() -> list[str]:
     return sorted((path.stem for path in _FOLDER.glob("*.upf")), key=atomic_numbers.__getitem__)
 
 
+def advice_for(element: str) -> str:
+    """Which potential to take for an element, as the end of a message."""
+    if element in shipped_elements():
+        return f'use {element} = "{FITTED}"'
+    return f"the manual's page Elements says which potential to take for {element}, or how to fit one"
+
+
 def shipped_file(element: str) -> Path:
     if element not in shipped_elements():
         raise InputError(
-            f'pseudopotentials.{element}: "{FITTED}" has potentials only for {", ".join(shipped_elements())}. '
-            f"`parmaze fit` makes one for {element} from a few frames with Kohn-Sham forces"
+            f'pseudopotentials.{element}: "{FITTED}" has potentials only for {", ".join(shipped_elements())}; '
+            f"{advice_for(element)}"
         )
     return _FOLDER / f"{element}.upf"

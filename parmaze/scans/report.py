@@ -55,8 +55,9 @@ def tables_of(result: Mapping[str, Any], for_report: bool = False) -> dict[str, 
         for row in result["rows"]
     ]
     driven = [row | {"labels": labels_of(row)} for row in result["rows"] if any(map(row.get, _DRIVEN))]
+    phase = ("phase",) if len({row.get("phase") for row in rows}) > 1 else ()
     parts: dict[str, tuple[list[Row], Sequence[str]]] = {
-        "States": (rows, (*_STATE, "thermal_expansion_per_K", *(_DETAILS if for_report else ()))),
+        "States": (rows, (*_STATE, *phase, "thermal_expansion_per_K", *(_DETAILS if for_report else ()))),
         "Shocks, strains and surfaces": (driven, _DRIVEN),
         "Before the shock": ([row for row in result["starts"] if "source" in row], (*_STATE, "phase", "source")),
         "The Hugoniot": (result["hugoniot"], _HUGONIOT),

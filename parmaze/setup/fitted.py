@@ -78,10 +78,14 @@ def functional_warnings(settings: Settings, system: System, potentials: Potentia
                 for own in (record.functional, used)
             )
             forced = system.vacuum and record.functional.get("kinetic") not in _FOR_VACUUM
-            cure = "vacuum needs another functional, so" if forced else "use the fit's functional, or"
+            cure = "use the fit's functional, or fit again with this one"
+            if forced:
+                cure = "vacuum needs another functional; the manual's page Elements gives the errors, or fit again"
+            elif len(potentials) > 1:
+                cure = "if the other elements need this functional, fit the mixture with it"
             yield (
                 f"{element}'s potential was fitted with {theirs}, and this calculation has {ours}, so its errors may "
-                f"be larger, above all in the pressure; {cure} fit again with this one, as the manual shows"
+                f"be larger, above all in the pressure; {cure}"
             )
         if record.doubt:
             yield f"{element}'s fitted potential is not to be trusted: {record.doubt}"
@@ -95,8 +99,10 @@ def density_warnings(potentials: Potentials, system: System, volume: float) -> I
         low, high = record.electrons_per_A3
         if not low / _DENSER <= density <= high * _DENSER:
             off = f"{1 - density / low:.0%} lower" if density < low else f"{density / high - 1:.0%} higher"
-            ends = " to ".join(dict.fromkeys(f"{end:.4g}" for end in record.density_g_cm3))
-            fitted = f"{element}'s potential was fitted at densities of {ends} g/cm³"
+            # A mixture's mass density says nothing of how dense the electrons are.
+            mixed = len(system.counts) > 1
+            ends = " to ".join(dict.fromkeys(f"{end:.4g}" for end in ((low, high) if mixed else record.density_g_cm3)))
+            fitted = f"{element}'s potential was fitted at densities of {ends} {'electrons/Å³' if mixed else 'g/cm³'}"
             yield OutOfRange(fitted, f"{fitted}, and the electrons' density is {off} here; {_ADVICE}")
 
 

@@ -10,6 +10,7 @@ from parmaze.errors import InputError
 from parmaze.grid.cell import cell_heights, gaps_between, largest_strain, wigner_seitz_radius
 from parmaze.ions.neighbours import count_lonely, first_pair, make_bins
 from parmaze.numerics.arrays import Array
+from parmaze.potentials.shipped import advice_for
 from parmaze.units import ANGSTROM, KELVIN
 
 # In Å. No two atoms of cold matter are so near, not even in H₂.
@@ -44,7 +45,9 @@ def check_atoms(atoms: Atoms, elements: Collection[str], temperature: float = 0.
     if len(atoms) == 0:
         raise InputError("the structure has no atoms")
     for element in sorted(atoms.symbols.species() - set(elements)):
-        raise InputError(f"the structure has {element}, but [pseudopotentials] has no entry for it")
+        raise InputError(
+            f"the structure has {element}, but [pseudopotentials] has no entry for it; {advice_for(element)}"
+        )
     cell = atoms.cell.array
     for name, values in (("cell", cell), ("positions", atoms.positions), ("momenta", atoms.get_momenta())):
         if not np.all(np.abs(values) < 1e9):

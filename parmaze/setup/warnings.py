@@ -71,7 +71,7 @@ def _of_potentials(settings: Settings, system: System, model: Model) -> Iterator
         if (radius := core_radius(potential)) > _LARGEST_CORE * system.radius:
             yield (
                 f"at this density {element}'s cores overlap: their radius is {radius / ANGSTROM:.2f} Å, "
-                f"and an atom has {system.radius / ANGSTROM:.2f} Å; use a harder potential"
+                f"over {_LARGEST_CORE:.0%} of an atom's {system.radius / ANGSTROM:.2f} Å; use a harder potential"
             )
         yield from filter(None, [ionisation_warning(element, potential, hottest)])
     yield from (text for _, text in density_warnings(model.pseudopotentials, system, system.volume))

@@ -59,4 +59,30 @@ def test_the_family_is_listed_and_an_element_that_it_lacks_is_refused(cli, tmp_p
     Path("in.toml").write_text(
         '[system]\ncrystal = "fcc"\nelement = "Ga"\nlattice_constant = 4.2\n[pseudopotentials]\nGa = "fitted"\n'
     )
-    assert "only for Na, K, Ca, In. `parmaze fit` makes one for Ga" in cli.refuses("energy", "in.toml")
+    assert "only for Na, K, Ca, In; the manual's page Elements" in cli.refuses("energy", "in.toml")
+
+
+@pytest.mark.parametrize(
+    ("entry", "cure"),
+    [('K = "blps"', 'use "fitted"'), ('K = "fited"', "mean 'fitted'?"), ('Na = "fitted"', 'K = "fitted"')],
+)
+def test_an_input_without_a_potential_for_potassium_is_led_to_the_family(cli, tmp_path, monkeypatch, entry, cure):
+    monkeypatch.chdir(tmp_path)
+    Path("in.toml").write_text(
+        f'[system]\ncrystal = "bcc"\nelement = "K"\nlattice_constant = 5.3\n[pseudopotentials]\n{entry}\n'
+    )
+    assert cure in cli.refuses("energy", "in.toml")
+
+
+def test_a_mixture_is_told_of_the_electrons_density_and_is_not_sent_from_one_functional_to_the_other(
+    cli, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    Path("in.toml").write_text(
+        '[system]\ncomposition = "NaCa"\natoms = 16\ndensity = "1.1 g/cm3"\n'
+        '[pseudopotentials]\nNa = "fitted"\nCa = "fitted"\n'
+    )
+    warnings = " ".join(cli.json("check", "in.toml")["warnings"])
+    assert "fit the mixture with it" in warnings
+    assert "electrons/Å³" in warnings
+    assert "g/cm³" not in warnings

@@ -62,7 +62,7 @@ def of_the_fit(found):
 def test_a_run_takes_the_fits_functional_shows_its_error_and_resumes(cli, level):
     cli("run", "in.toml", *level)
     assert "Al's forces are off from Kohn-Sham's by 0.05 eV/Å, or 8%" in cli.out
-    assert "the potential was fitted with sm" in cli.out
+    assert "'s potential was fitted with sm" in cli.out
     found = cli.json("run", "in.toml", "--resume", "dynamics.steps=4", *level)
     assert (found["step"], of_the_fit(found), found["potentials"]["Al"]["fit"]) == (4, [], RECORD._asdict())
     assert (found["input"]["functional"]["kinetic"], found["input"]["functional"]["kernel"]) == ("sm", "smooth")
