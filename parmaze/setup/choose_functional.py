@@ -22,8 +22,9 @@ from parmaze.functionals.smooth_kernel import KERNEL
 from parmaze.input.settings import Settings
 from parmaze.integrators.catalogue import ENSEMBLES
 from parmaze.io.checkpoint import Checkpoint
+from parmaze.potentials.pseudopotential import Potentials
 from parmaze.potentials.shipped import shipped_elements
-from parmaze.setup.fitted import Potentials, fitted_kernel, fitted_kinetic, functional_warnings
+from parmaze.setup.fitted import fitted_kernel, fitted_kinetic, functional_warnings
 from parmaze.setup.restart_checks import stored_settings
 from parmaze.setup.system import System
 from parmaze.units import EV, KELVIN

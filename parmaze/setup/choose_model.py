@@ -1,7 +1,7 @@
 """From the input and the atoms to a `Model`: the terms, the solver's variable and the structure factor's method."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -17,7 +17,7 @@ from parmaze.input.schema import DEFAULT_TOLERANCE
 from parmaze.input.settings import Settings
 from parmaze.io.density import MOST_CUBE_POINTS
 from parmaze.numerics.arrays import Array, Shape
-from parmaze.potentials.pseudopotential import Pseudopotential
+from parmaze.potentials.pseudopotential import Potentials, Pseudopotential
 from parmaze.potentials.read import read_pseudopotential
 from parmaze.setup.choose_functional import strain_warnings, uses_gga
 from parmaze.setup.system import System
@@ -32,7 +32,6 @@ _MOST_EXACT_ATOMS = 300
 _LONGEST_ROOT_CELL = 90.0
 # From this many points, fields no longer fit the processor's cache.
 _LARGE_GRID = 2**20
-Potentials = Mapping[str, Pseudopotential]
 TermsAt = Callable[[float], Sequence[Term]]
 
 

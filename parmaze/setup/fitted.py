@@ -92,7 +92,7 @@ def functional_warnings(settings: Settings, system: System, potentials: Potentia
 
 
 def density_warnings(potentials: Potentials, system: System, volume: float) -> Iterator[OutOfRange]:
-    """For the system in this volume. It goes by the electrons, and so serves alloys."""
+    """Warns of each potential whose range this volume leaves. The electrons' density counts, so it serves alloys."""
     electrons = sum(potentials[name].valence * count for name, count in system.counts.items())
     density = electrons / (volume * system.filled) * ANGSTROM**3
     for element, record in records_of(potentials).items() if not system.vacuum else ():
@@ -107,7 +107,7 @@ def density_warnings(potentials: Potentials, system: System, volume: float) -> I
 
 
 def temperature_warnings(potentials: Potentials, temperature: float) -> Iterator[OutOfRange]:
-    """For ions at this k_B T."""
+    """Warns of each potential that was fitted far from this k_B T of the ions."""
     for element, record in records_of(potentials).items():
         low, high = record.temperature_K
         if not low / _COLDER <= temperature / KELVIN <= high * _HOTTER:
